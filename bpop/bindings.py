@@ -1,0 +1,160 @@
+"""Where an action's inputs come from: a constant, a slot, or a named producer's output.
+
+A source is a small tree, so it can also reshape. This one turns a list of ids into the JSON
+string `[{"ServerId": ...}, ...]`:
+
+    ids = Output(action="RunInstances", path=("Ids",))
+    Json(of=Each(over=ids, make=Record(fields={"ServerId": Item()})))
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Steps = tuple[str | int, ...]
+
+
+class Unbound(LookupError):
+    """A source names a slot, a producer or a field that is not there."""
+
+
+class _Node(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Constant(_Node):
+    kind: Literal["constant"] = "constant"
+    value: Any
+
+
+class Slot(_Node):
+    """A value given at run time; `default` serves when none is. A secret has no default."""
+
+    kind: Literal["slot"] = "slot"
+    name: str
+    type: Literal["string", "json"] = "string"  # how text from the command line is read
+    default: Any = None
+    secret: bool = False
+
+
+class Output(_Node):
+    """The value at `path` in the result of `action`. A JSON string on the way is decoded."""
+
+    kind: Literal["output"] = "output"
+    action: str
+    path: Steps = ()
+
+
+class Item(_Node):
+    """The value at `path` in the current element of the enclosing `Each`."""
+
+    kind: Literal["item"] = "item"
+    path: Steps = ()
+
+
+class Each(_Node):
+    """A list with one `make` per element of `over`."""
+
+    kind: Literal["each"] = "each"
+    over: "Source"
+    make: "Source"
+
+
+class Record(_Node):
+    kind: Literal["record"] = "record"
+    fields: dict[str, "Source"]
+
+
+class Array(_Node):
+    kind: Literal["array"] = "array"
+    items: tuple["Source", ...]
+
+
+class Json(_Node):
+    """A value encoded as one JSON string."""
+
+    kind: Literal["json"] = "json"
+    of: "Source"
+
+
+Source = Annotated[
+    Constant | Slot | Output | Item | Each | Record | Array | Json, Field(discriminator="kind")
+]
+Inputs = dict[str, Source]
+
+
+def walk(source: Source) -> Iterator[Source]:
+    """`source` and every source inside it."""
+    yield source
+    match source:
+        case Each():
+            children = [source.over, source.make]
+        case Record():
+            children = list(source.fields.values())
+        case Array():
+            children = list(source.items)
+        case Json():
+            children = [source.of]
+        case _:
+            children = []
+    for child in children:
+        yield from walk(child)
+
+
+def producers(inputs: Mapping[str, Source]) -> list[str]:
+    """The actions whose results `inputs` read."""
+    nodes = (node for source in inputs.values() for node in walk(source))
+    return list(dict.fromkeys(node.action for node in nodes if isinstance(node, Output)))
+
+
+def resolve(
+    source: Source, results: Mapping[str, Any], slots: Mapping[str, Any], element: Any = None
+) -> Any:
+    """The value of `source`, given each finished action's result. Raises `Unbound`."""
+
+    def value(child: Source, current: Any = element) -> Any:
+        return resolve(child, results, slots, current)
+
+    match source:
+        case Constant():
+            return source.value
+        case Slot():
+            if source.name not in slots and source.default is None:
+                raise Unbound(f"the slot {source.name!r} has no value")
+            return slots.get(source.name, source.default)
+        case Output():
+            if source.action not in results:
+                raise Unbound(f"{source.action} has not run yet")
+            return _follow(results[source.action], source.path, f"the result of {source.action}")
+        case Item():
+            return _follow(element, source.path, "a list element")
+        case Each():
+            elements = _decoded(value(source.over))
+            if not isinstance(elements, list):
+                raise Unbound(f"expected a list to reshape, and found {type(elements).__name__}")
+            return [value(source.make, current) for current in elements]
+        case Record():
+            return {name: value(child) for name, child in source.fields.items()}
+        case Array():
+            return [value(child) for child in source.items]
+        case Json():
+            return json.dumps(value(source.of), ensure_ascii=False)
+
+
+def _follow(value: Any, path: Steps, owner: str) -> Any:
+    for step in path:
+        try:
+            container = _decoded(value)
+            value = (None if isinstance(container, str) else container)[step]  # type: ignore[index]
+        except (LookupError, TypeError):
+            raise Unbound(f"{owner} has no {'.'.join(map(str, path))}") from None
+    return value
+
+
+def _decoded(value: Any) -> Any:
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except ValueError:
+        return value

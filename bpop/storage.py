@@ -1,0 +1,75 @@
+"""Stored files: written whole or not at all, and stamped with a format number."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from bpop.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a draft that takes the place of `path` once the block ends without an error."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(content.encode() if isinstance(content, str) else content)
+
+
+def check_format(kind: str, found: object, newest: int, source: object) -> None:
+    """Refuse a `kind` of file whose format number is missing or newer than this release's."""
+    if type(found) is not int or found < 1:
+        raise InputError(f'{source}: not a {kind}: it needs a whole number under "format"')
+    if found > newest:
+        raise InputError(
+            f"{source}: this {kind} has format {found}, and this release reads up to format "
+            f"{newest}; upgrade bpop"
+        )
+
+
+def save_arrays(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write an npz archive of `arrays`, with `header` as JSON under the name "header"."""
+    import numpy as np
+
+    encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with replacing(path) as stream:
+        np.savez_compressed(stream, header=encoded, **arrays)
+
+
+def load_arrays(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Read what `save_arrays` wrote; the header must name this `kind` and a known format."""
+    import zlib
+
+    import numpy as np
+
+    try:
+        with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("header").tobytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path}: not a {kind}, or a damaged one") from None
+    if not isinstance(header, dict) or header.get("kind") != kind:
+        raise InputError(f"{path}: not a {kind}")
+    check_format(kind, header.get("format"), newest, path)
+    return header, arrays

@@ -1,0 +1,1 @@
+"""The Graph Execution Engine: runs a plan concurrently, within limits, with a journal."""
