@@ -15,15 +15,15 @@ from bpop.errors import InputError
 class Log:
     """`orders[n]` lists indices into `actions`, once each, and was seen `weights[n]` times.
 
-    `before[i, j]` counts the runs which show that action i need not wait for action j. For
-    sequential runs those are the runs with i ahead of j. A reader that knows more may count
-    overlapping calls in both directions, and tied ones in neither.
+    `before[i, j]` counts the runs which show that action i need not wait for action j: i came
+    first, or the two overlapped. `tied[i, j]` counts those that only list i first, at equal times.
     """
 
     actions: tuple[str, ...]
     orders: tuple[tuple[int, ...], ...]
     weights: NDArray[np.float64]
     before: NDArray[np.float64]
+    tied: NDArray[np.float64]
 
     @classmethod
     def of(cls, sequences: Iterable[Sequence[str]], actions: Iterable[str] | None = None) -> Self:
@@ -37,7 +37,13 @@ class Log:
                 raise InputError(f"an action occurs twice in the sequence {list(sequence)}")
         orders = tuple(tuple(index[action] for action in sequence) for sequence in counts)
         weights = np.array(list(counts.values()), dtype=np.float64)
-        return cls(names, orders, weights, count_before(orders, weights, len(names)))
+        before = count_before(orders, weights, len(names))
+        return cls(names, orders, weights, before, np.zeros_like(before))
+
+    def never_reversed(self) -> NDArray[np.bool_]:
+        """The pairs seen in one order only. Ties count where nothing else is known."""
+        seen = np.where(self.before + self.before.T > 0, self.before, self.tied) > 0
+        return seen & ~seen.T
 
     def sequences(self) -> Iterator[list[str]]:
         """The distinct orders, by name."""

@@ -1,0 +1,115 @@
+"""A chain as a value: `advance` takes one and returns a later one, random state included.
+
+Threads, Ray actors and checkpoints all drive that one function. Its result depends only on the
+total number of sweeps, never on how they were divided among calls.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bpop.inference import paper, start, tuned
+from bpop.inference.bits import words_for
+from bpop.inference.latent import Point, new_latent, point_of
+from bpop.inference.likelihood import new_likelihood
+from bpop.inference.metropolis import Draws, Free, new_draws
+from bpop.inference.settings import Settings, check_size
+from bpop.inference.steps import Steps, steps_of
+from bpop.order import PartialOrder
+from bpop.traces.log import Log
+
+VERSION = 1  # raise it whenever a seed would give another chain: stored results are keyed by it
+
+MAX_DRAWS = 50_000
+MAX_HISTORY_BYTES = 16 * 2**20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What all the chains of one inference share."""
+
+    log: Log
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        check_size(self.size)
+
+    @property
+    def size(self) -> int:
+        return len(self.log.actions)
+
+    @cached_property
+    def steps(self) -> Steps:
+        return steps_of(self.log)
+
+    @cached_property
+    def consensus(self) -> PartialOrder:
+        return start.consensus(self.log, self.steps)
+
+    @property
+    def free(self) -> Free:
+        chosen = self.settings
+        return Free(chosen.utility == "successor", chosen.epsilon == "infer", not chosen.dimensions)
+
+    @property
+    def sweep_length(self) -> int:
+        return paper.SWEEP if self.settings.sampler == "paper" else tuned.sweep_length(self.size)
+
+    @property
+    def capacity(self) -> int:
+        """The most draws that a chain holds."""
+        return min(MAX_DRAWS, MAX_HISTORY_BYTES // (8 * self.size * words_for(self.size)))
+
+    def stride(self, sweeps: int) -> int:
+        """After `sweeps`, a chain holds the draws of those sweeps that are multiples of this."""
+        return 1 << (max(sweeps - 1, 0) // self.capacity).bit_length()
+
+
+@dataclass(frozen=True)
+class Chain:
+    point: Point
+    tuning: tuple[np.ndarray, ...]  # the sampler's own arrays
+    random: dict[str, Any]
+    sweeps: int
+    history: Draws
+
+
+def new_chain(problem: Problem, number: int) -> Chain:
+    settings = problem.settings
+    rng = np.random.default_rng([settings.seed, number])
+    tuning: tuple[np.ndarray, ...]
+    if settings.sampler == "paper":
+        point = start.from_prior(problem.size, settings.dimensions, rng)
+        tuning = (paper.new_cycle(problem.size, problem.free),)
+    else:
+        point = start.near(problem.consensus, problem.log, settings.dimensions, rng)
+        tuning = tuned.new_tuning(problem.log)
+    if settings.epsilon != "infer":
+        point = point._replace(epsilon=settings.epsilon)
+    if not problem.free.beta:
+        point = point._replace(beta=0.0)
+    return Chain(point, tuning, dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
+
+
+def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
+    """`chain` after `sweeps` more. It adapts during its first `warm_up` sweeps, and never after."""
+    rng = np.random.default_rng()
+    rng.bit_generator.state = chain.random
+    latent, likelihood = new_latent(chain.point), new_likelihood(problem.steps)
+    tuning = tuple(array.copy() for array in chain.tuning)
+    draws = new_draws(sweeps, problem.size)
+    if problem.settings.sampler == "paper":
+        paper.run(latent, likelihood, rng, tuning[0], chain.sweeps, draws)
+    else:
+        schedule = tuned.Schedule(chain.sweeps, warm_up, problem.sweep_length)
+        tuned.run(latent, likelihood, rng, tuned.Tuning(*tuning), problem.free, schedule, draws)
+
+    total = chain.sweeps + sweeps
+    stride = problem.stride(total)
+    older = slice(None, None, stride // problem.stride(chain.sweeps))
+    newer = slice(-chain.sweeps % stride, None, stride)
+    parts = zip(chain.history, draws, strict=True)
+    history = Draws(*(np.concatenate([old[older], new[newer]]) for old, new in parts))
+    return Chain(point_of(latent.current), tuning, dict(rng.bit_generator.state), total, history)

@@ -1,0 +1,100 @@
+"""Whether the chains agree, and so whether the posterior can be trusted."""
+
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from bpop.inference.bits import Bits, Floats, unpack
+from bpop.inference.metropolis import VARIABLES
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MAX_DISAGREEMENT = 0.25
+# ρ and the number of dimensions describe the embedding, of which an order has many. They are
+# reported, but the verdict rests on the order and on the parameters of the likelihood.
+DECIDING = ("log_likelihood", "relations", "beta", "epsilon")
+STUCK = 100.0  # stands for the infinite R̂ of chains that each hold still at different values
+
+Stop = Literal["converged", "iterations", "time", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    converged: bool
+    stopped: Stop
+    rhat: float  # the worst of the deciding variables, rank-normalised and split
+    ess: float  # their least bulk effective sample size
+    disagreement: float  # the widest gap between two chains' probabilities for one pair
+    chains: int
+    iterations: int  # per chain
+    seconds: float
+    variables: dict[str, dict[str, float]]  # the mean, R̂ and ESS of each that varies
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"verdict": self.verdict}
+
+    @property
+    def verdict(self) -> str:
+        figures = (
+            f"R-hat {self.rhat:.3f}, effective samples {self.ess:,.0f}, "
+            f"chains differ by at most {self.disagreement:.2f} on a pair"
+        )
+        if self.converged:
+            return f"Converged after {self.iterations:,} iterations per chain: {figures}."
+        cause = {
+            "iterations": f"its {self.iterations:,} iterations ended",
+            "time": f"the time budget ended, after {self.seconds:.0f} s",
+            "interrupted": "it was interrupted",
+        }[self.stopped]
+        return f"NOT converged when {cause}: {figures}. Treat the probabilities as rough."
+
+
+def diagnose(
+    values: Floats, orders: Bits, *, stopped: Stop, iterations: int, seconds: float
+) -> Diagnostics:
+    """Judge draws laid out as [chain, draw, ...]. A lone chain is compared with itself by halves."""
+    chains = len(values)
+    if chains == 1 and (half := values.shape[1] // 2):
+        values, orders = (
+            a[0, -2 * half :].reshape(2, half, *a.shape[2:]) for a in (values, orders)
+        )
+    variables = {
+        name: _summarise(series)
+        for name, series in zip(VARIABLES, np.moveaxis(values, -1, 0), strict=True)
+        if not np.allclose(series, series[0, 0], rtol=1e-12, atol=0)
+    }
+    deciding = [variables[name] for name in DECIDING if name in variables]
+    rhat = max((summary["rhat"] for summary in deciding), default=1.0)
+    ess = min((summary["ess"] for summary in deciding), default=float(values[..., 0].size))
+    disagreement = float(np.ptp([pair_probabilities(chain) for chain in orders], axis=0).max())
+    converged = rhat <= MAX_RHAT and ess >= MIN_ESS and disagreement <= MAX_DISAGREEMENT
+    return Diagnostics(
+        converged, stopped, rhat, ess, disagreement, chains, iterations, seconds, variables
+    )
+
+
+def pair_probabilities(orders: Bits) -> Floats:
+    """The share of `orders[draw, action]` in which i precedes j."""
+    size = orders.shape[1]
+    batch = max(1, 2**22 // size**2)
+    counts = np.zeros((size, size))
+    for first in range(0, len(orders), batch):
+        counts += unpack(orders[first : first + batch], size).sum(axis=0, dtype=np.int32)
+    return counts / len(orders)
+
+
+def _summarise(series: Floats) -> dict[str, float]:
+    from arviz_stats.base import array_stats
+
+    rhat, ess = STUCK, 0.0
+    if series.shape[1] >= 4:  # the least that ArviZ takes
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            rhat = array_stats.rhat(series, method="rank")
+            ess = array_stats.ess(series, method="bulk")
+    return {
+        "mean": float(series.mean()),
+        "rhat": float(np.fmin(rhat, STUCK)),
+        "ess": float(np.nan_to_num(ess)),
+    }

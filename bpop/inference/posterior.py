@@ -1,0 +1,132 @@
+"""The result of inference, and its stored form."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from itertools import chain, pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from bpop.estimate import ALPHA, estimate
+from bpop.inference.bits import Bits, Floats, unpack
+from bpop.inference.diagnostics import Diagnostics, pair_probabilities
+from bpop.inference.metropolis import VARIABLES
+from bpop.inference.settings import Settings
+from bpop.order import PartialOrder
+from bpop.plan import Edge, Evidence, Knowledge, Plan
+from bpop.storage import PathLike, load_arrays, save_arrays
+from bpop.traces.log import Log
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of the order behind a log. `plan()` compiles them; `diagnostics` says how far to trust."""
+
+    log: Log
+    settings: Settings
+    diagnostics: Diagnostics
+    history: Floats  # [chain, draw, VARIABLES], burn-in included
+    orders: Bits  # [chain, draw, action], after burn-in
+    knowledge: Knowledge = field(default_factory=Knowledge)
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return self.log.actions
+
+    @cached_property
+    def precedence(self) -> Floats:
+        """`[i, j]` is the probability that `actions[i]` must precede `actions[j]`."""
+        return pair_probabilities(np.concatenate(self.orders))
+
+    @property
+    def draws(self) -> dict[str, Floats]:
+        """Each scalar variable after burn-in, as [chain, draw]."""
+        kept = self.history[:, -self.orders.shape[1] :]
+        return dict(zip(VARIABLES, np.moveaxis(kept, -1, 0), strict=True))
+
+    def order(self, estimator: str = "safe", alpha: float = ALPHA) -> PartialOrder:
+        known = self.knowledge
+        return estimate(
+            self.log,
+            self.precedence,
+            estimator,
+            alpha,
+            certain=[*known.pinned, *known.data_edges],
+            independent=known.independent,
+        )
+
+    def plan(self, estimator: str = "safe", alpha: float = ALPHA) -> Plan:
+        order, known = self.order(estimator, alpha), self.knowledge
+        certain: dict[tuple[str, str], Evidence] = dict.fromkeys(known.pinned, "pinned")
+        certain |= dict.fromkeys(known.data_edges, "data")
+        precedence = self.precedence.round(4)
+
+        def edge(before: str, after: str) -> Edge:
+            if (before, after) in certain:
+                return Edge(before=before, after=after, evidence=certain[before, after])
+            probability = precedence[order.index[before], order.index[after]]
+            return Edge(before=before, after=after, probability=probability)
+
+        return Plan(
+            actions=self.actions,
+            edges=tuple(edge(*pair) for pair in order.edges),
+            precedence=precedence.tolist(),
+            diagnostics=self.diagnostics.to_dict(),
+            **dict(known),
+        )
+
+    def to_arviz(self, *, pairs: bool = False) -> Any:
+        """An ArviZ DataTree of the scalar draws and, with `pairs`, of every relation."""
+        from arviz_base import from_dict
+
+        variables: dict[str, Any] = self.draws
+        if pairs:
+            variables["precedes"] = unpack(self.orders, len(self.actions))
+        return from_dict(
+            {"posterior": variables},
+            dims={"precedes": ["before", "after"]},
+            coords={"before": list(self.actions), "after": list(self.actions)},
+        )
+
+    def save(self, path: PathLike) -> None:
+        log = self.log
+        header = {
+            "kind": "posterior",
+            "format": FORMAT,
+            "actions": self.actions,
+            "variables": VARIABLES,
+            "settings": asdict(self.settings),
+            "diagnostics": asdict(self.diagnostics),
+            "knowledge": self.knowledge.model_dump(mode="json"),
+        }
+        arrays = {
+            "history": self.history,
+            "orders": self.orders,
+            "precedence": self.precedence,
+            "runs": np.fromiter(chain.from_iterable(log.orders), dtype=np.int16),
+            "run_ends": np.cumsum([0, *map(len, log.orders)]),
+            "weights": log.weights,
+            "before": log.before,
+            "tied": log.tied,
+        }
+        save_arrays(path, header, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        header, arrays = load_arrays(path, "posterior", FORMAT)
+        runs = arrays["runs"].tolist()
+        orders = tuple(tuple(runs[start:end]) for start, end in pairwise(arrays["run_ends"]))
+        counts = (arrays[name] for name in ("weights", "before", "tied"))
+        return cls(
+            Log(tuple(header["actions"]), orders, *counts),
+            Settings(**header["settings"]),
+            Diagnostics(**header["diagnostics"]),
+            arrays["history"],
+            arrays["orders"],
+            Knowledge.model_validate(header["knowledge"]),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Posterior over {len(self.actions)} actions. {self.diagnostics.verdict}>"

@@ -1,0 +1,136 @@
+"""Running several chains until they converge, or until their iterations or time run out.
+
+`Sampling` is a value too. `proceed` takes it a fraction of a second further, so a caller can stop,
+show progress or write a checkpoint between any two calls. Convergence is checked at fixed numbers
+of sweeps, so a seed gives one result on any machine unless the time budget cuts in.
+"""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bpop.inference import tuned
+from bpop.inference.chain import Chain, Problem, advance, new_chain
+from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose
+from bpop.inference.posterior import Posterior
+from bpop.inference.settings import Settings
+from bpop.traces.log import Log
+
+STEP_SECONDS = 0.25
+CHECK_GROWTH = 1.2
+LEAST_SWEEPS = 16
+CHEAP_WORK = 500_000  # small problems get about this many iterations, needed or not
+
+Mapper = Callable[[Callable[[Chain], Chain], Iterable[Chain]], Iterable[Chain]]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    chains: tuple[Chain, ...]
+    warm_up: int  # sweeps
+    milestone: int  # the sweep at which to check convergence, or to stop
+    seconds: float = 0.0
+    stopped: Stop | None = None
+
+    @property
+    def sweeps(self) -> int:
+        return self.chains[0].sweeps
+
+
+def sample(
+    log: Log, settings: Settings, on_progress: Callable[[float], object] | None = None
+) -> Posterior:
+    """Infer on this machine's cores, reporting the share done. Ctrl-C returns what there is."""
+    problem = Problem(log, settings)
+    sampling = begin(problem)
+    with ThreadPoolExecutor(min(settings.chains, os.cpu_count() or 1)) as threads:
+        try:
+            while not sampling.stopped:
+                sampling = proceed(problem, sampling, threads.map)
+                if on_progress:
+                    on_progress(share_done(problem, sampling))
+        except KeyboardInterrupt:
+            if not sampling.sweeps:
+                raise
+            sampling = replace(sampling, stopped=sampling.stopped or "interrupted")
+    return finish(problem, sampling)
+
+
+def begin(problem: Problem) -> Sampling:
+    settings = problem.settings
+    chains = tuple(new_chain(problem, number) for number in range(settings.chains))
+    if settings.iterations:
+        sweeps = max(math.ceil(settings.iterations / problem.sweep_length), LEAST_SWEEPS)
+        return Sampling(chains, warm_up=sweeps // 2, milestone=sweeps)
+    warm_up = tuned.warm_up_length(problem.size) // problem.sweep_length
+    cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.count))
+    return Sampling(chains, warm_up, milestone=warm_up + max(warm_up // 2, MIN_ESS, cheap))
+
+
+def proceed(problem: Problem, sampling: Sampling, mapper: Mapper = map) -> Sampling:
+    advance(problem, sampling.chains[0], 0, 0)  # any compiling happens here, off the clock
+    started = time.perf_counter()
+    pace = int(STEP_SECONDS * sampling.sweeps / sampling.seconds) if sampling.seconds else 0
+    sweeps = max(1, min(pace, 8 * sampling.sweeps, problem.capacity))
+    sweeps = min(sweeps, sampling.milestone - sampling.sweeps)
+    chains = mapper(
+        lambda chain: advance(problem, chain, sweeps, sampling.warm_up), sampling.chains
+    )
+    later = replace(sampling, chains=tuple(chains))
+    return _review(problem, replace(later, seconds=later.seconds + time.perf_counter() - started))
+
+
+def finish(problem: Problem, sampling: Sampling) -> Posterior:
+    history = np.stack([chain.history.values for chain in sampling.chains])
+    orders = np.stack([chain.history.orders[_kept(problem, sampling)] for chain in sampling.chains])
+    return Posterior(problem.log, problem.settings, _diagnose(problem, sampling), history, orders)
+
+
+def share_done(problem: Problem, sampling: Sampling) -> float:
+    """Of the iterations or the time budget. Convergence may end the run sooner."""
+    if problem.settings.iterations:
+        return sampling.sweeps / sampling.milestone
+    return min(1.0, sampling.seconds / problem.settings.budget(problem.size))
+
+
+def _review(problem: Problem, sampling: Sampling) -> Sampling:
+    """Decide whether to stop."""
+    arrived = sampling.sweeps == sampling.milestone
+    if problem.settings.iterations:
+        return replace(sampling, stopped="iterations" if arrived else None)
+    if arrived:
+        if _diagnose(problem, sampling).converged:
+            return replace(sampling, stopped="converged")
+        sampling = replace(sampling, milestone=math.ceil(sampling.sweeps * CHECK_GROWTH))
+    spent = share_done(problem, sampling)
+    if spent >= 0.5 and sampling.warm_up > sampling.sweeps:  # leave half the budget for draws
+        milestone = sampling.sweeps + MIN_ESS
+        return replace(sampling, warm_up=sampling.sweeps, milestone=milestone)
+    return replace(sampling, stopped="time" if spent == 1 else None)
+
+
+def _kept(problem: Problem, sampling: Sampling) -> slice:
+    """The draws after burn-in: warm-up, or the first third of a run that went on much longer."""
+    burn_in = max(sampling.warm_up, sampling.sweeps // 3)
+    if burn_in >= sampling.sweeps:  # interrupted in warm-up, which is then all there is
+        burn_in = sampling.sweeps // 2
+    held = len(sampling.chains[0].history.values)
+    return slice(min(math.ceil(burn_in / problem.stride(sampling.sweeps)), held - 1), None)
+
+
+def _diagnose(problem: Problem, sampling: Sampling) -> Diagnostics:
+    kept = _kept(problem, sampling)
+    diagnostics = diagnose(
+        np.stack([chain.history.values[kept] for chain in sampling.chains]),
+        np.stack([chain.history.orders[kept] for chain in sampling.chains]),
+        stopped=sampling.stopped or "converged",
+        iterations=sampling.sweeps * problem.sweep_length,
+        seconds=sampling.seconds,
+    )
+    warmed_up = sampling.sweeps > sampling.warm_up
+    return replace(diagnostics, converged=diagnostics.converged and warmed_up)

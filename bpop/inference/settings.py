@@ -1,0 +1,53 @@
+"""What a user may choose about inference."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bpop.errors import InputError, unknown
+
+MAX_ACTIONS = 1_000
+SAMPLERS = ("tuned", "paper")
+UTILITIES = ("successor", "uniform")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    sampler: str = "tuned"
+    epsilon: float | Literal["infer"] = "infer"  # the chance that a step ignores the order
+    utility: str = "successor"
+    dimensions: int | None = None  # fixes K
+    chains: int = 4
+    iterations: int | None = None  # per chain, half of them burn-in; None runs until converged
+    seconds: float | None = None  # the budget when `iterations` is None; by default, set by size
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.sampler not in SAMPLERS:
+            raise unknown("sampler", self.sampler, SAMPLERS)
+        if self.utility not in UTILITIES:
+            raise unknown("utility", self.utility, UTILITIES)
+        epsilon = self.epsilon
+        if epsilon != "infer" and (isinstance(epsilon, str) or not 1e-12 <= epsilon < 1):
+            raise InputError(f"epsilon must be 'infer', or from 1e-12 to below 1, not {epsilon!r}")
+        _check_count("dimensions", self.dimensions, 1, 64)
+        _check_count("chains", self.chains, 1, 64)
+        _check_count("iterations", self.iterations, 1, 10**12)
+        _check_count("seed", self.seed, 0, 2**64)
+        if self.seconds is not None and not self.seconds > 0:
+            raise InputError(f"seconds must be above 0, not {self.seconds}")
+
+    def budget(self, size: int) -> float:
+        """Seconds of sampling for `size` actions, where no number of iterations is given."""
+        return self.seconds or min(max(30.0, 0.8 * size), 200.0)
+
+
+def check_size(size: int) -> None:
+    if size > MAX_ACTIONS:
+        raise InputError(f"{size:,} actions are more than the {MAX_ACTIONS:,} that inference takes")
+    if size == 0:
+        raise InputError("there are no actions to order")
+
+
+def _check_count(name: str, value: int | None, least: int, most: int) -> None:
+    if value is not None and not (hasattr(value, "__index__") and least <= value <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
