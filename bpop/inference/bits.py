@@ -10,10 +10,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
-from bpop.inference.jit import inlined
+from bpop.inference.jit import inlined, intrinsic
 
 Bits = NDArray[np.int64]
 Floats = NDArray[np.float64]

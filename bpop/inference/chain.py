@@ -110,6 +110,8 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
     stride = problem.stride(total)
     older = slice(None, None, stride // problem.stride(chain.sweeps))
     newer = slice(-chain.sweeps % stride, None, stride)
-    parts = zip(chain.history, draws, strict=True)
-    history = Draws(*(np.concatenate([old[older], new[newer]]) for old, new in parts))
+    history = Draws(
+        np.concatenate([chain.history.values[older], draws.values[newer]]),
+        np.concatenate([chain.history.orders[older], draws.orders[newer]]),
+    )
     return Chain(point_of(latent.current), tuning, dict(rng.bit_generator.state), total, history)

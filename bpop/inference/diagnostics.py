@@ -54,12 +54,10 @@ class Diagnostics:
 def diagnose(
     values: Floats, orders: Bits, *, stopped: Stop, iterations: int, seconds: float
 ) -> Diagnostics:
-    """Judge draws laid out as [chain, draw, ...]. A lone chain is compared with itself by halves."""
+    """Judge draws laid out as [chain, draw, ...]. A lone chain is cut in two."""
     chains = len(values)
-    if chains == 1 and (half := values.shape[1] // 2):
-        values, orders = (
-            a[0, -2 * half :].reshape(2, half, *a.shape[2:]) for a in (values, orders)
-        )
+    if chains == 1 and values.shape[1] > 1:
+        values, orders = _halves(values[0]), _halves(orders[0])
     variables = {
         name: _summarise(series)
         for name, series in zip(VARIABLES, np.moveaxis(values, -1, 0), strict=True)
@@ -83,6 +81,11 @@ def pair_probabilities(orders: Bits) -> Floats:
     for first in range(0, len(orders), batch):
         counts += unpack(orders[first : first + batch], size).sum(axis=0, dtype=np.int32)
     return counts / len(orders)
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = len(draws) // 2
+    return np.stack([draws[:half], draws[-half:]])
 
 
 def _summarise(series: Floats) -> dict[str, float]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +33,11 @@ def compiled(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Like `compiled`, for hot paths: a call would copy each named tuple field by field."""
     return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+def intrinsic(emitter: Callable[..., Any]) -> Callable[..., Any]:
+    """Define a function by the LLVM instructions that `emitter` writes for it."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(emitter))
 
 
 def _compile(function: Function, **options: bool) -> Function:

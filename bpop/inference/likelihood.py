@@ -86,9 +86,9 @@ def overwrite(source: Tally, target: Tally) -> None:
 @compiled
 def log_likelihood(steps: Steps, tally: Tally, epsilon: float) -> float:
     logarithm, product = 0.0, 1.0
-    for step in range(len(steps.count)):
+    for step in range(len(steps.runs)):
         probability = _mass(steps, tally, step, epsilon) / tally.total[step]
-        logarithm, product = _accumulate(logarithm, product, probability, steps.count[step])
+        logarithm, product = _accumulate(logarithm, product, probability, steps.runs[step])
     return logarithm + math.log(product)
 
 
@@ -106,7 +106,7 @@ def log_ratio(likelihood: Likelihood, latent: Latent) -> float:
             new.total[step] = _frontier_weight(latent.trial, steps.remaining[step], new.weight)
         ratio = _mass(steps, new, step, epsilon) * old.total[step]
         ratio /= _mass(steps, old, step, epsilon) * new.total[step]
-        logarithm, product = _accumulate(logarithm, product, ratio, steps.count[step])
+        logarithm, product = _accumulate(logarithm, product, ratio, steps.runs[step])
     return logarithm + math.log(product)
 
 

@@ -1,4 +1,4 @@
-"""Proposals. Each edits the trial state, and returns its log prior ratio plus log proposal ratio."""
+"""Proposals. Each edits the trial state, and returns the log of prior ratio × proposal ratio."""
 
 import math
 

@@ -22,7 +22,7 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws of the order behind a log. `plan()` compiles them; `diagnostics` says how far to trust."""
+    """Draws of the order behind a log. `plan()` compiles them, and `diagnostics` judges them."""
 
     log: Log
     settings: Settings
@@ -78,17 +78,16 @@ class Posterior:
         )
 
     def to_arviz(self, *, pairs: bool = False) -> Any:
-        """An ArviZ DataTree of the scalar draws and, with `pairs`, of every relation."""
-        from arviz_base import from_dict
+        """ArviZ's DataTree of the scalar draws and, with `pairs`, of every relation."""
+        import xarray
 
-        variables: dict[str, Any] = self.draws
+        variables: dict[str, Any] = {n: (("chain", "draw"), v) for n, v in self.draws.items()}
+        chains, draws = self.orders.shape[:2]
+        labels: dict[str, Any] = {"chain": range(chains), "draw": range(draws)}
         if pairs:
-            variables["precedes"] = unpack(self.orders, len(self.actions))
-        return from_dict(
-            {"posterior": variables},
-            dims={"precedes": ["before", "after"]},
-            coords={"before": list(self.actions), "after": list(self.actions)},
-        )
+            labels |= {"before": list(self.actions), "after": list(self.actions)}
+            variables["precedes"] = (tuple(labels), unpack(self.orders, len(self.actions)))
+        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, labels)})
 
     def save(self, path: PathLike) -> None:
         log = self.log

@@ -68,7 +68,7 @@ def begin(problem: Problem) -> Sampling:
         sweeps = max(math.ceil(settings.iterations / problem.sweep_length), LEAST_SWEEPS)
         return Sampling(chains, warm_up=sweeps // 2, milestone=sweeps)
     warm_up = tuned.warm_up_length(problem.size) // problem.sweep_length
-    cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.count))
+    cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.runs))
     return Sampling(chains, warm_up, milestone=warm_up + max(warm_up // 2, MIN_ESS, cheap))
 
 

@@ -1,6 +1,6 @@
 """A cheap guess at a move's effect on the likelihood, to reject most moves without computing it.
 
-`worth[i, j]` is what the relation "i precedes j" adds to the log-likelihood, learned during warm-up.
+`worth[i, j]` is what the relation "i precedes j" adds to the log-likelihood, learned in warm-up.
 A move is first accepted on the guess, and then on the truth less the guess. The guess changes sign
 when the move is reversed, so the two stages leave the posterior exact however poor it is (delayed
 acceptance: Christen and Fox, 2005).

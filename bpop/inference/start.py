@@ -7,7 +7,6 @@ from numpy.random import Generator
 
 from bpop.estimate import assemble, ranked
 from bpop.inference import priors
-from bpop.inference.bits import Floats
 from bpop.inference.latent import Point
 from bpop.inference.likelihood import order_log_likelihood
 from bpop.inference.steps import Steps
@@ -50,7 +49,7 @@ def near(order: PartialOrder, log: Log, dimensions: int | None, rng: Generator) 
     critical = _critical_pairs(order)
     cover = ranked(order.cover, log.before)
     waiting = critical.copy()
-    ranks: list[Floats] = []
+    ranks: list[np.ndarray] = []
     enough = dimensions or MOST_DIMENSIONS + SPARE_DIMENSIONS
     while len(ranks) < enough:
         urgency = (1 + log.before) * (1 + rng.random((size, size)))

@@ -21,7 +21,7 @@ MAX_CELLS = 400_000_000  # distinct steps times actions
 class Steps(NamedTuple):
     remaining: Bits  # by step: the run's actions still to come, the chosen one among them
     chosen: NDArray[np.int64]
-    count: Floats
+    runs: Floats  # how many made this choice
     uniform: Floats  # 1 / the number remaining
     pending: Bits  # by action: the steps at which it remains
 
@@ -48,7 +48,7 @@ def steps_of(log: Log) -> Steps:
     return Steps(
         remaining=sets,
         chosen=np.array([action for _, action in keys], dtype=np.int64),
-        count=np.array([counts[key] for key in keys], dtype=np.float64),
+        runs=np.array([counts[key] for key in keys], dtype=np.float64),
         uniform=1 / np.array([members.bit_count() for members, _ in keys], dtype=np.float64),
         pending=np.vstack([pack(unpack(sets[:, [word]], 64).T) for word in range(words)])[:size],
     )

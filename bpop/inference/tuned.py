@@ -1,6 +1,7 @@
 """The default sampler. Its posterior is the paper's, and it gets there far sooner.
 
 - Most moves shift one coordinate or lift one action, so they change a relation or two at most.
+- A few swap two parallel branches, which joins modes that small moves cannot.
 - `screen` rejects nearly all bad moves before the likelihood is touched.
 - Warm-up learns the screen and the strides of β and ε, and fades spare dimensions out.
 
@@ -15,6 +16,7 @@ from numpy.random import Generator
 
 from bpop.inference import moves, priors, screen
 from bpop.inference.bits import Floats
+from bpop.inference.branches import swap_branches
 from bpop.inference.jit import compiled, inlined, kernel
 from bpop.inference.latent import Latent, keep, order_changed, relate_all, size_of
 from bpop.inference.likelihood import Likelihood, log_ratio, settle
@@ -89,8 +91,10 @@ def _propose(latent: Latent, rng: Generator, dimensions_free: bool, fading: bool
         return moves.scale_rho(latent, rng)
     if dimensions_free and turn < (1.0 if fading else 0.5):
         return moves.fade_dimension(latent, rng) if fading else moves.jump_dimension(latent, rng)
-    reach = 0.1 + 0.9 * rng.random()
-    if rng.random() < 0.25:
+    kind, reach = rng.random(), 0.25 + 0.75 * rng.random()
+    if kind < 0.03:
+        return swap_branches(latent, rng)
+    if kind < 0.13:
         return moves.lift_action(latent, rng, 0.7 * reach)
     return moves.redraw_coordinate(latent, rng, reach)
 
