@@ -1,7 +1,6 @@
 """The plan: what to call, what must come first, and where each input comes from."""
 
 import json
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -10,6 +9,7 @@ from bpop.bindings import Inputs, Slot, producers, walk
 from bpop.errors import InputError, unknown
 from bpop.order import Pair, PartialOrder
 from bpop.storage import PathLike, check_format, write_file
+from bpop.text import parse_json, read_text
 
 FORMAT = 1
 MAX_ACTIONS = 2_000
@@ -82,7 +82,7 @@ class Plan(Knowledge):
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        document = _read_json(Path(path))
+        document = parse_json(read_text(path, limit=MAX_BYTES), path)
         check_format("plan", isinstance(document, dict) and document.get("format"), FORMAT, path)
         try:
             plan = cls.model_validate(document)
@@ -104,20 +104,3 @@ class Plan(Knowledge):
         rows = self.precedence
         if rows and {len(rows), *map(len, rows)} != {len(index)}:
             raise InputError("precedence needs one row and one column per action")
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        with path.open("rb") as stream:
-            content = stream.read(MAX_BYTES + 1)
-        if len(content) <= MAX_BYTES:
-            return json.loads(content)  # given bytes, it detects UTF-8, -16 and -32
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: not Unicode text; save it as UTF-8") from None
-    except RecursionError:
-        raise InputError(f"{path}: nested too deeply to be a plan") from None
-    raise InputError(f"{path}: a plan may hold at most {MAX_BYTES // 2**20} MB")

@@ -20,8 +20,6 @@ from bpop.inference.steps import Steps, steps_of
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 
-VERSION = 1  # raise it whenever a seed would give another chain: stored results are keyed by it
-
 MAX_DRAWS = 50_000
 MAX_HISTORY_BYTES = 16 * 2**20
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from bpop.errors import InputError, unknown
 
+SAMPLER_VERSION = 1  # raise it whenever a seed would give another chain: results are keyed by it
 MAX_ACTIONS = 1_000
 SAMPLERS = ("tuned", "paper")
 UTILITIES = ("successor", "uniform")

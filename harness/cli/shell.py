@@ -1,8 +1,10 @@
 """What every command shares. Exit codes: 0 done, 1 the work failed, 2 bad input."""
 
+import re
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,21 +12,22 @@ from bpop.errors import InputError
 
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.progress import Progress
 
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")
 ]
 
-
-def console(*, stderr: bool = False) -> "Console":
-    """A console on which users' text stays text: it reads no markup and no emoji codes."""
-    from rich.console import Console
-
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-def run_app(app: Callable[[], object]) -> None:
-    """Run a command, turning bad input and unusable paths into a message."""
+def new_app(**options: Any) -> typer.Typer:
+    # Typer's own tracebacks print local variables, secrets among them.
+    return typer.Typer(add_completion=False, pretty_exceptions_enable=False, **options)
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run `app`, turning bad input and unusable paths into a message."""
     try:
         app()
     except InputError as error:
@@ -35,6 +38,62 @@ def run_app(app: Callable[[], object]) -> None:
         _refuse(f"{error.filename}: {error.strerror}")
 
 
+def run_command(command: Callable[..., None]) -> None:
+    app = new_app()
+    app.command()(command)
+    run_app(app)
+
+
+def printable(text: object) -> str:
+    """Users' text without the control characters that would drive a terminal."""
+    return _CONTROL.sub("\ufffd", str(text))
+
+
+def console(*, stderr: bool = False) -> "Console":
+    from rich.console import Console
+
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 160
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def say(text: object = "", style: str | None = None, *, stderr: bool = False) -> None:
+    console(stderr=stderr).print(printable(text), style=style, soft_wrap=True)
+
+
+def show_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, names: int = 1, stderr: bool = False
+) -> None:
+    """The first `names` columns are text, and the rest numbers."""
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for at, title in enumerate(header):
+        table.add_column(title, justify="left" if at < names else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    console(stderr=stderr).print(table)
+
+
+@contextmanager
+def progress_bar() -> Iterator["Progress"]:
+    """A bar on standard error that shows only in a terminal, and leaves nothing behind."""
+    from rich import progress
+
+    screen = console(stderr=True)
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=screen,
+        transient=True,
+        disable=not screen.is_terminal,
+    ) as bar:
+        yield bar
+
+
 def _refuse(message: str) -> None:
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {printable(message)}", file=sys.stderr)
     sys.exit(2)

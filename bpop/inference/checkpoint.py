@@ -1,0 +1,51 @@
+"""Unfinished sampling on disk. Going on from a checkpoint gives the bits of an unbroken run."""
+
+from itertools import count, takewhile
+
+from bpop.errors import InputError
+from bpop.inference.chain import Chain
+from bpop.inference.latent import Point
+from bpop.inference.metropolis import Draws
+from bpop.inference.sampling import Sampling
+from bpop.inference.settings import SAMPLER_VERSION
+from bpop.storage import PathLike, load_arrays, save_arrays
+
+FORMAT = 1
+
+
+def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
+    header = {
+        "kind": "checkpoint",
+        "format": FORMAT,
+        "sampler_version": SAMPLER_VERSION,
+        "sweeps": sampling.sweeps,
+        "warm_up": sampling.warm_up,
+        "milestone": sampling.milestone,
+        "seconds": sampling.seconds,
+        "chains": [{"point": c.point[1:], "random": c.random} for c in sampling.chains],
+    }
+    arrays: dict[str, object] = {}
+    for number, chain in enumerate(sampling.chains):
+        own = {"position": chain.point.position, **chain.history._asdict()}
+        own |= {f"tuning{at}": array for at, array in enumerate(chain.tuning)}
+        arrays |= {f"{number}.{name}": array for name, array in own.items()}
+    save_arrays(path, header, arrays)
+
+
+def load_checkpoint(path: PathLike) -> Sampling:
+    header, arrays = load_arrays(path, "checkpoint", FORMAT)
+    if header["sampler_version"] > SAMPLER_VERSION:
+        raise InputError(f"{path}: a newer sampler wrote this checkpoint; upgrade bpop")
+
+    def chain(number: int, point: list[float], random: dict[str, object]) -> Chain:
+        tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
+        return Chain(
+            Point(arrays[f"{number}.position"], *point),
+            tuple(arrays[name] for name in tuning),
+            random,
+            header["sweeps"],
+            Draws(arrays[f"{number}.values"], arrays[f"{number}.orders"]),
+        )
+
+    chains = tuple(chain(number, **stored) for number, stored in enumerate(header["chains"]))
+    return Sampling(chains, header["warm_up"], header["milestone"], header["seconds"])

@@ -1,0 +1,7 @@
+# Every method on four small cells, to check an installation.
+scenarios: [simple_ecs, eip_slb_ecs]
+protocol: cloud
+ip_cov: [0.6, 1.0]
+epsilon: [0.01]
+queue_jump:
+  iterations: 20_000

@@ -1,0 +1,146 @@
+"""What a worker does with a job. Nothing here knows of Ray, or touches the sweep's folder."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bpop import draw
+from bpop.inference.chain import Problem
+from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
+from bpop.inference.metropolis import VARIABLES
+from bpop.inference.posterior import Posterior
+from bpop.inference.sampling import begin, finish, proceed
+from bpop.inference.settings import Settings
+from bpop.metrics import score
+from bpop.order import PartialOrder
+from bpop.traces.log import Log
+from harness.baselines import OutOfReach, mining, pairwise
+from harness.baselines.queue_jump import queue_jump
+from harness.config import ESTIMATES
+from harness.grid import CHAINS, Job
+from harness.outcome import POSTERIOR, Estimate, Outcome, Paused
+
+HISTORY_POINTS = 25
+MAX_DRAWN_EDGES = 400  # Graphviz takes minutes beyond this, for a picture that nobody can read
+RIGHT, EXTRA, MISSED, IMPLIED = "#15803d", "#ea580c", "#dc2626", "#94a3b8"
+
+_BASELINES = {
+    "majority": pairwise.majority,
+    "intersection": pairwise.intersection,
+    "inductive": mining.inductive,
+    "heuristics": mining.heuristics,
+}
+
+
+def perform(job: Job, checkpoint: bytes | None = None, seconds: float = np.inf) -> Outcome | Paused:
+    """Do `job`. Chains go on from `checkpoint`, and pause again after about `seconds`."""
+    try:
+        return _infer(job, checkpoint, seconds) if job.task == CHAINS else _baseline(job)
+    except OutOfReach as reason:
+        return Outcome("skipped", str(reason))
+    except Exception as error:
+        return Outcome("failed", f"{type(error).__name__}: {error}")
+
+
+def settings_of(job: Job) -> Settings:
+    names = (field.name for field in fields(Settings) if field.name != "seed")
+    return Settings(seed=job.seed, **{name: job.options[name] for name in names})
+
+
+def _infer(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
+    problem = Problem(job.traces.log, settings_of(job))
+    with _scratch_file(checkpoint) as path:
+        sampling = load_checkpoint(path) if checkpoint else begin(problem)
+        pause_at = sampling.seconds + seconds
+        while not (sampling := proceed(problem, sampling)).stopped:
+            if sampling.seconds >= pause_at:
+                save_checkpoint(sampling, path)
+                return Paused(path.read_bytes())
+        posterior = finish(problem, sampling)
+        posterior.save(path)
+        files = {POSTERIOR: path.read_bytes()}
+
+    found = posterior.diagnostics
+    shared = {name: float(getattr(found, name)) for name in ("converged", "rhat", "ess", "seconds")}
+    shared |= {"disagreement": found.disagreement, "iterations": found.iterations}
+    estimates = {}
+    for method, estimator in ESTIMATES.items():
+        order = posterior.order(estimator, job.options["alpha"])
+        by_alpha = _by_alpha(job, posterior) if estimator == "threshold" else {}
+        estimates[method] = _assess(job, order, shared | by_alpha, _history(posterior))
+        files |= _picture(job, method, order)
+    return Outcome("done", found.verdict, estimates, files)
+
+
+def _baseline(job: Job) -> Outcome:
+    method = _prepare_baseline(job)
+    method(Log.of([["a", "b"]]))  # importing and compiling are no part of a method's time
+    log, started = job.traces.log, time.perf_counter()
+    order = method(log)
+    estimate = _assess(job, order, {"seconds": time.perf_counter() - started})
+    return Outcome("done", "", {job.task: estimate}, _picture(job, job.task, order))
+
+
+def _prepare_baseline(job: Job) -> Callable[[Log], PartialOrder]:
+    if job.task == "queue_jump":
+        options = {name: job.options[name] for name in ("iterations", "max_subsets", "alpha")}
+        return partial(queue_jump, seed=job.seed, **options)
+    return _BASELINES[job.task]
+
+
+def _assess(
+    job: Job, order: PartialOrder, measured: dict[str, float], series: Any = None
+) -> Estimate:
+    traces = job.traces
+    metrics = score(order, traces.scenario.truth, traces.log)._asdict() | traces.describe()
+    return Estimate(order.edges, metrics | measured, series or {})
+
+
+def _by_alpha(job: Job, posterior: Posterior) -> dict[str, float]:
+    metrics: dict[str, float] = {}
+    for alpha in job.options["alphas"]:
+        found = score(posterior.order("threshold", alpha), job.traces.scenario.truth, posterior.log)
+        metrics |= {f"alpha_{alpha:g}/f1": found.f1, f"alpha_{alpha:g}/missed": found.missed}
+    return metrics
+
+
+def _history(posterior: Posterior) -> dict[str, list[tuple[int, float]]]:
+    """The first chain, thinned to a few points."""
+    values = posterior.history[0]
+    draws = np.unique(np.linspace(0, len(values) - 1, HISTORY_POINTS).astype(int)).tolist()
+    per_draw = posterior.diagnostics.iterations // len(values)
+    return {
+        f"chain/{name}": [(draw * per_draw, float(values[draw, column])) for draw in draws]
+        for column, name in enumerate(VARIABLES)
+        if name in posterior.diagnostics.variables
+    }
+
+
+def _picture(job: Job, method: str, order: PartialOrder) -> dict[str, bytes]:
+    """The estimate laid over the truth."""
+    truth = job.traces.scenario.truth
+    true, found = set(truth.edges), set(order.edges)
+    if len(true | found) > MAX_DRAWN_EDGES:
+        return {}
+
+    def arrow(edge: tuple[str, str]) -> draw.Arrow:
+        if edge in found:
+            return draw.Arrow(*edge, colour=RIGHT if edge in true else EXTRA)
+        return draw.Arrow(*edge, colour=IMPLIED if order.precedes(*edge) else MISSED, dashed=True)
+
+    return {f"{method}.svg": draw.to_svg(truth.actions, map(arrow, sorted(true | found))).encode()}
+
+
+@contextmanager
+def _scratch_file(content: bytes | None) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "scratch.npz")
+        path.write_bytes(content or b"")
+        yield path
