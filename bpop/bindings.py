@@ -13,6 +13,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from bpop.text import embedded_json
+
 Steps = tuple[str | int, ...]
 
 
@@ -34,7 +36,7 @@ class Slot(_Node):
 
     kind: Literal["slot"] = "slot"
     name: str
-    type: Literal["string", "json"] = "string"  # how text from the command line is read
+    type: Literal["string", "json", "either"] = "string"  # how command-line text is read
     default: Any = None
     secret: bool = False
 
@@ -109,6 +111,27 @@ def producers(inputs: Mapping[str, Source]) -> list[str]:
     return list(dict.fromkeys(node.action for node in nodes if isinstance(node, Output)))
 
 
+def describe(source: Source) -> str:
+    """`source` in a few words."""
+    match source:
+        case Constant():
+            return json.dumps(source.value, ensure_ascii=False)
+        case Slot():
+            return f"<{source.name}>"
+        case Output():
+            return ".".join(map(str, (source.action, *source.path)))
+        case Item():
+            return ".".join(map(str, ("item", *source.path)))
+        case Each():
+            return f"[{describe(source.make)} for each of {describe(source.over)}]"
+        case Record():
+            return "{" + ", ".join(f"{k}: {describe(v)}" for k, v in source.fields.items()) + "}"
+        case Array():
+            return "[" + ", ".join(map(describe, source.items)) + "]"
+        case Json():
+            return f"json({describe(source.of)})"
+
+
 def resolve(
     source: Source, results: Mapping[str, Any], slots: Mapping[str, Any], element: Any = None
 ) -> Any:
@@ -133,7 +156,7 @@ def resolve(
         case Each():
             elements = _decoded(value(source.over))
             if not isinstance(elements, list):
-                raise Unbound(f"expected a list to reshape, and found {type(elements).__name__}")
+                raise Unbound("there is no list to reshape")
             return [value(source.make, current) for current in elements]
         case Record():
             return {name: value(child) for name, child in source.fields.items()}
@@ -146,15 +169,11 @@ def resolve(
 def _follow(value: Any, path: Steps, owner: str) -> Any:
     for step in path:
         try:
-            container = _decoded(value)
-            value = (None if isinstance(container, str) else container)[step]  # type: ignore[index]
+            value = _decoded(value)[step]
         except (LookupError, TypeError):
             raise Unbound(f"{owner} has no {'.'.join(map(str, path))}") from None
     return value
 
 
 def _decoded(value: Any) -> Any:
-    try:
-        return json.loads(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
+    return embedded_json(value) if isinstance(value, str) else value

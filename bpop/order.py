@@ -156,6 +156,10 @@ class PartialOrder:
             candidates = np.flatnonzero(self.cover[:, last])
         return path[::-1]
 
+    def restricted_to(self, actions: Sequence[str]) -> "PartialOrder":
+        """The order among `actions`, which keeps what the others implied."""
+        return PartialOrder(tuple(actions), self._among(actions))
+
     def reversed(self) -> "PartialOrder":
         return PartialOrder(self.actions, self.closure.T)
 

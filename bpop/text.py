@@ -63,6 +63,18 @@ def parse_json(text: str, source: object) -> Any:
     return document
 
 
+def embedded_json(text: str) -> Any:
+    """The object or list that a string holds as JSON, or None."""
+    if not text.lstrip().startswith(("{", "[")):
+        return None
+    try:
+        document = json.loads(text)
+        check_depth(document, "")
+    except (ValueError, RecursionError):
+        return None
+    return document
+
+
 def json_error(error: ValueError | RecursionError, source: object) -> InputError:
     if isinstance(error, RecursionError):
         return _too_deep(source)

@@ -4,4 +4,4 @@ protocol: wfcommons
 ip_cov: [0.5, 0.7, 0.85, 0.95]
 epsilon: [0.01]
 seeds: [0, 1, 2]
-seconds: 60
+seconds: 30

@@ -4,7 +4,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,19 +16,19 @@ from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
 from bpop.inference.metropolis import VARIABLES
 from bpop.inference.posterior import Posterior
-from bpop.inference.sampling import begin, finish, proceed
+from bpop.inference.sampling import begin, finish, proceed, sample
 from bpop.inference.settings import Settings
 from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
+from harness import simulated
 from harness.baselines import OutOfReach, mining, pairwise
 from harness.baselines.queue_jump import queue_jump
-from harness.config import ESTIMATES
+from harness.config import ESTIMATES, PROBERS
 from harness.grid import CHAINS, Job
 from harness.outcome import POSTERIOR, Estimate, Outcome, Paused
 
 HISTORY_POINTS = 25
-MAX_DRAWN_EDGES = 400  # Graphviz takes minutes beyond this, for a picture that nobody can read
 RIGHT, EXTRA, MISSED, IMPLIED = "#15803d", "#ea580c", "#dc2626", "#94a3b8"
 
 _BASELINES = {
@@ -42,7 +42,9 @@ _BASELINES = {
 def perform(job: Job, checkpoint: bytes | None = None, seconds: float = np.inf) -> Outcome | Paused:
     """Do `job`. Chains go on from `checkpoint`, and pause again after about `seconds`."""
     try:
-        return _infer(job, checkpoint, seconds) if job.task == CHAINS else _baseline(job)
+        if job.task == CHAINS:
+            return _infer(job, checkpoint, seconds)
+        return _refine(job) if job.task in PROBERS else _baseline(job)
     except OutOfReach as reason:
         return Outcome("skipped", str(reason))
     except Exception as error:
@@ -88,6 +90,19 @@ def _baseline(job: Job) -> Outcome:
     return Outcome("done", "", {job.task: estimate}, _picture(job, job.task, order))
 
 
+def _refine(job: Job) -> Outcome:
+    traces, started = job.traces, time.perf_counter()
+    # The same seed for every method, so that all start from the same plan.
+    settings = replace(settings_of(job), seed=traces.seed)
+    start = sample(traces.log, settings).order("safe", job.options["alpha"])
+    probed = simulated.refine(
+        job.task, traces.scenario, start, traces.runs, job.options["trials"], job.seed
+    )
+    measured = {"trials": probed.trials, "seconds": time.perf_counter() - started}
+    estimate = _assess(job, probed.order, measured, probed.series)
+    return Outcome("done", "", {job.task: estimate}, _picture(job, job.task, probed.order))
+
+
 def _prepare_baseline(job: Job) -> Callable[[Log], PartialOrder]:
     if job.task == "queue_jump":
         options = {name: job.options[name] for name in ("iterations", "max_subsets", "alpha")}
@@ -100,6 +115,8 @@ def _assess(
 ) -> Estimate:
     traces = job.traces
     metrics = score(order, traces.scenario.truth, traces.log)._asdict() | traces.describe()
+    if "execution" in job.options:
+        metrics |= simulated.execute(traces.scenario, order, job.options["execution"], job.seed)
     return Estimate(order.edges, metrics | measured, series or {})
 
 
@@ -127,7 +144,7 @@ def _picture(job: Job, method: str, order: PartialOrder) -> dict[str, bytes]:
     """The estimate laid over the truth."""
     truth = job.traces.scenario.truth
     true, found = set(truth.edges), set(order.edges)
-    if len(true | found) > MAX_DRAWN_EDGES:
+    if len(true | found) > draw.MAX_DRAWN_EDGES:
         return {}
 
     def arrow(edge: tuple[str, str]) -> draw.Arrow:

@@ -1,7 +1,6 @@
 """How kernels are compiled, and where the machine code is kept."""
 
 import hashlib
-import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -10,13 +9,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
+from bpop.cache import cache_folder
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
     """Compile an entry point: it releases the GIL, and is cached on disk with all that it calls."""
     default = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder())  # numba reads this while decorating
+    numba.config.CACHE_DIR = str(_kernel_folder())  # numba reads this while decorating
     try:
         return _compile(function, nogil=True, cache=True)
     except RuntimeError:  # no folder is writable
@@ -47,11 +48,10 @@ def _compile(function: Function, **options: bool) -> Function:
 
 
 @cache
-def _cache_folder() -> Path:
+def _kernel_folder() -> Path:
     # numba notices a change to a kernel's own file, but not to the files that it calls into.
     sources = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("*.py")):
         if b"inference.jit import" in (source := path.read_bytes()):
             sources.update(source)
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    return Path(numba.config.CACHE_DIR or user, "bpop", sources.hexdigest()[:16])
+    return Path(numba.config.CACHE_DIR or cache_folder(), sources.hexdigest()[:16])

@@ -85,11 +85,11 @@ def run(
 
 @inlined
 def _propose(latent: Latent, rng: Generator, dimensions_free: bool, fading: bool) -> float:
-    # A move of ρ or K reads every action, so it is made about as often as one action's turn comes.
+    # A move of ρ or K reads every action, so it comes no oftener than one action's turn.
     turn = rng.random() * (size_of(latent) + 1)
     if turn < 0.3:
         return moves.scale_rho(latent, rng)
-    if dimensions_free and turn < (1.0 if fading else 0.5):
+    if dimensions_free and turn < 0.3 + min(1.0, 25 / size_of(latent)):
         return moves.fade_dimension(latent, rng) if fading else moves.jump_dimension(latent, rng)
     kind, reach = rng.random(), 0.25 + 0.75 * rng.random()
     if kind < 0.03:

@@ -72,7 +72,10 @@ def show_table(
         table.add_column(title, justify="left" if at < names else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(printable, row))
-    console(stderr=stderr).print(table)
+    screen = console(stderr=stderr)
+    with screen.capture() as captured:
+        screen.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), file=screen.file)
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Probing: try doubtful edges the other way round in a sandbox, and keep those that matter."""

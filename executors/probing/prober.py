@@ -1,0 +1,145 @@
+"""The probing loop, its record on disk, and the plan that comes out of it."""
+
+import asyncio
+import hashlib
+import json
+import statistics
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bpop.errors import InputError
+from bpop.order import PartialOrder
+from bpop.plan import Edge, Evidence, Plan
+from bpop.storage import check_format, write_file
+from bpop.text import parse_json, read_text
+from executors.probing.sandbox import Sandbox
+from executors.probing.search import Search, Trial
+
+FORMAT = 1
+TRIALS = "trials.jsonl"
+
+
+class Prober:
+    """With `blind`, the search is told only whether each trial succeeded, not which call failed."""
+
+    def __init__(self, sandbox: Sandbox, *, blind: bool = False) -> None:
+        self.sandbox, self._blind = sandbox, blind
+        self.original = sandbox.spec.plan
+        self.search = Search(self.original.order(), sandbox.certain, verified=sandbox.can_verify)
+        self.records: list[dict[str, Any]] = []  # each trial's trace, with its order and verdict
+        self._file: Path | None = None
+        self._stopping = False
+
+    def keep_in(self, folder: Path, *, resume: bool) -> None:
+        """Store trials in `folder`. Those already there are taken up, or else renamed."""
+        self._file = path = folder / TRIALS
+        if not resume:
+            if path.exists():
+                names = (folder / f"trials.{number}.jsonl" for number in count(1))
+                path.rename(next(name for name in names if not name.exists()))
+            return
+        for number, line in enumerate(read_text(path).splitlines(), 1):
+            record = parse_json(line, f"{path}, trial {number}")
+            check_format("probe", isinstance(record, dict) and record.get("format"), FORMAT, path)
+            if record["subject"] != self._subject():
+                raise InputError(f"{path}: these trials are of another plan or backend")
+            self._observe(record)
+
+    def stop(self) -> None:
+        """End once the trials under way have."""
+        self._stopping = True
+
+    async def trials(self, budget: int, parallel: int = 1) -> AsyncIterator[dict[str, Any]]:
+        """Run and yield trials until all is settled, or there are `budget` in all."""
+        width = parallel if self.sandbox.isolated else 1
+        while not self._stopping:
+            batch: list[list[str]] = []
+            room = min(width, budget - len(self.records))
+            while len(batch) < room and (order := self.search.propose(batch)):
+                batch.append(order)
+            if not batch:
+                return
+            attempts = map(self.sandbox.attempt, batch, count(len(self.records)))
+            for trial, report in await asyncio.gather(*attempts):
+                record = {"format": FORMAT, "subject": self._subject(), **report, **trial._asdict()}
+                self._observe(record)
+                if self._file:
+                    write_file(self._file, "".join(json.dumps(r) + "\n" for r in self.records))
+                yield record
+
+    def plan(self) -> Plan:
+        """The plan as the trials so far leave it. It is safe at any point."""
+        original, order, confirmed = self.original, self.search.order(), self.search.confirmed
+        stated = {(edge.before, edge.after): edge for edge in original.edges}
+        certain: dict[tuple[str, str], Evidence] = dict.fromkeys(original.pinned, "pinned")
+        certain |= dict.fromkeys(self.sandbox.program.plan.data_edges, "data")
+        precedence = np.array(original.precedence or order.closure, dtype=float) * order.closure
+        settled = PartialOrder.from_relation(
+            order.actions, self.sandbox.certain.closure | confirmed
+        )
+        precedence[settled.closure] = 1
+
+        def edge(before: str, after: str) -> Edge:
+            at = order.index[before], order.index[after]
+            if evidence := certain.get((before, after), "probed" if confirmed[at] else None):
+                return Edge(before=before, after=after, evidence=evidence)
+            implied = Edge(before=before, after=after, probability=precedence[at])
+            return stated.get((before, after), implied)
+
+        return original.model_copy(
+            update={
+                "edges": tuple(edge(*pair) for pair in order.edges),
+                "precedence": precedence.tolist(),
+                "independent": tuple(
+                    (a, b)
+                    for a, b in original.independent
+                    if not order.precedes(a, b) and not order.precedes(b, a)
+                ),
+                "diagnostics": original.diagnostics | {"probe": self._summary(order)},
+            }
+        )
+
+    def _summary(self, after: PartialOrder) -> dict[str, Any]:
+        before, seconds = self.original.order(), self.original.seconds or self._measured_seconds()
+
+        def pairs(relation: Any) -> list[list[str]]:
+            return [[before.actions[i], before.actions[j]] for i, j in np.argwhere(relation)]
+
+        def longest(order: PartialOrder) -> dict[str, Any]:
+            path = order.critical_path(seconds)
+            return {"actions": path, "seconds": sum(seconds.get(action, 0) for action in path)}
+
+        return {
+            "trials": self.search.trials,
+            "successes": self.search.successes,
+            "finished": self.search.finished,
+            "verified": self.sandbox.can_verify,
+            "removed": pairs(before.closure & ~after.closure),
+            "added": pairs(after.cover & ~before.closure),
+            "critical_path_before": longest(before),
+            "critical_path_after": longest(after),
+        }
+
+    def _measured_seconds(self) -> dict[str, float]:
+        durations = defaultdict(list)
+        for call in (call for record in self.records for call in record["calls"] if call["ok"]):
+            durations[call["step"]].append(call["end"] - call["start"])
+        return {action: statistics.median(seen) for action, seen in durations.items()}
+
+    def _observe(self, record: dict[str, Any]) -> None:
+        self.records.append(record)
+        failed_call = None if self._blind else record["failed_call"]
+        self.search.observe(Trial(record["order"], record["ok"], failed_call))
+
+    def _subject(self) -> str:
+        material = [
+            self.original.actions,
+            self.sandbox.certain.edges,
+            self.sandbox.spec.backend.name,
+        ]
+        return hashlib.sha256(json.dumps(material).encode()).hexdigest()[:16]

@@ -1,0 +1,78 @@
+"""A run's outcome. It is also a trace, so `bpop infer` can learn from it."""
+
+import contextlib
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from bpop.bindings import Unbound, resolve
+from bpop.redact import Redactor
+from executors.ledger import Call, Ledger
+from executors.registry import Registry
+
+if TYPE_CHECKING:
+    from executors.spec import RunSpec
+
+
+class Report(TypedDict):
+    id: str
+    status: str  # success, failed or interrupted
+    error: str | None
+    plan: str | None
+    mode: str
+    backend: str
+    planner: str
+    planner_calls: int
+    tokens: int | None  # None unless a model reported them
+    fallbacks: list[list[str]]
+    seconds: float
+    calls: list[dict[str, Any]]
+    created: list[dict[str, Any]]  # each call that changed something, with the new ids if known
+    in_doubt: list[str]
+
+
+def report_of(
+    spec: "RunSpec", registry: Registry, ledger: Ledger, redact: Redactor, status: str, reason: str
+) -> Report:
+    unfinished = (call for call in ledger.latest.values() if call.state != "done")
+    errors = [f"{call.action}: {call.error}" for call in unfinished if call.error]
+    took_effect = (call for call in ledger.calls if call.state in ("returned", "done"))
+    return Report(
+        id=spec.id,
+        status=status,
+        error=None if status == "success" else redact("; ".join(filter(None, [*errors, reason]))),
+        plan=spec.plan.name,
+        mode=spec.mode,
+        backend=spec.backend.name.partition(":")[0],
+        planner=spec.planner.name,
+        planner_calls=ledger.planner_calls,
+        tokens=ledger.tokens,
+        fallbacks=ledger.fallbacks,
+        seconds=ledger.seconds,
+        calls=[_traced(call, redact) for call in ledger.calls],
+        created=[
+            {"action": call.action, "id": redact(_created_id(call, registry))}
+            for call in took_effect
+            if not registry.tools[call.tool].read_only
+        ],
+        in_doubt=[call.action for call in ledger.calls if call.state == "doubt"],
+    )
+
+
+def _traced(call: Call, redact: Redactor) -> dict[str, Any]:
+    traced = {
+        "action": call.tool,
+        "step": call.action,
+        "params": redact(call.params),
+        "result": redact(call.result),
+        "ok": call.state == "done",
+        "start": call.start,
+        "end": call.start if call.end is None else call.end,
+        "by": "plan" if call.inputs is None else "planner",
+    }
+    return traced | ({"error": redact(call.error)} if call.error else {})
+
+
+def _created_id(call: Call, registry: Registry) -> Any:
+    with contextlib.suppress(Unbound):
+        if source := registry.tools[call.tool].creates:
+            return resolve(source, {"result": call.result}, {})
+    return None

@@ -1,0 +1,108 @@
+"""Everything that defines a run, as one value that can cross to an actor."""
+
+import secrets
+import time
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from bpop.errors import InputError, unknown
+from bpop.plan import Plan
+from bpop.redact import MASK, Redactor
+from executors.backends import BackendSpec
+from executors.caller import Patience
+from executors.journal import read_journal
+from executors.planners import Intent, PlannerSpec
+from executors.program import Program, bind
+from executors.registry import Registry
+
+MODES = ("expert", "hybrid", "explore")
+
+
+def new_id() -> str:
+    return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}"
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    plan: Plan
+    backend: BackendSpec = field(default_factory=BackendSpec)
+    mode: str = "expert"
+    slots: dict[str, Any] = field(default_factory=dict, repr=False)
+    strict: bool = False  # take the plan's order as it is, even where it lacks a needed edge
+    planner: PlannerSpec = field(default_factory=PlannerSpec)
+    patience: Patience = field(default_factory=Patience)
+    intent: Intent | None = field(default=None, repr=False)  # if a planner read a request
+    id: str = field(default_factory=new_id)
+    journals: Path | None = None  # None keeps no journal
+    # The operator's word on calls in doubt, when resuming:
+    assume_done: dict[str, Any] = field(default_factory=dict, repr=False)  # with their results
+    assume_failed: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.mode not in MODES:
+            raise unknown("mode", self.mode, MODES)
+
+    @property
+    def folder(self) -> Path | None:
+        return self.journals / self.id if self.journals else None
+
+    @property
+    def tools(self) -> list[str]:
+        return [self.plan.tool(action) for action in self.plan.actions]
+
+    def program(self, registry: Registry) -> Program:
+        simulated = self.backend.name == "sim"
+        return bind(self.plan, registry, self.slots, strict=self.strict, invent_secrets=simulated)
+
+    def header(self, program: Program, redact: Redactor) -> dict[str, Any]:
+        """What the journal keeps, so that `resumed` can rebuild this."""
+        given = {n: MASK if n in program.secrets else v for n, v in program.slots.items()}
+        plan = self.plan.model_dump(mode="json", exclude={"precedence", "diagnostics"})
+        plan["inputs"] = {a: masked_sources(own, redact) for a, own in plan["inputs"].items()}
+        return {
+            "plan": plan,
+            "backend": redact(asdict(self.backend)),
+            "mode": self.mode,
+            "strict": self.strict,
+            "slots": redact(given),
+        }
+
+    @classmethod
+    def resumed(cls, journals: Path, run_id: str, slots: dict[str, Any], **changes: Any) -> Self:
+        """The run in `journals / run_id`. Secrets were not kept, so `slots` gives them again."""
+        header = read_journal(journals / run_id).header
+        kept = {name: value for name, value in header["slots"].items() if MASK not in str(value)}
+        for name in set(slots) & set(kept):
+            if slots[name] != kept[name] and slots[name] != str(kept[name]):
+                raise InputError(f"the run began with {name}={kept[name]}, and must end with it")
+        stored = cls(
+            Plan.model_validate(header["plan"]),
+            BackendSpec(**header["backend"]),
+            header["mode"],
+            slots | kept,
+            header["strict"],
+            id=run_id,
+            journals=journals,
+        )
+        return replace(stored, **changes)
+
+
+def masked_sources(inputs: dict[str, Any], redact: Redactor) -> dict[str, Any]:
+    """A hand-written plan may hold a secret as a constant or a default. It becomes a slot."""
+
+    def mask(name: str, source: dict[str, Any]) -> dict[str, Any]:
+        literal = {name: source.get("value", source.get("default"))}
+        if redact(literal) != literal:
+            return {"kind": "slot", "name": source.get("name", name), "secret": True}
+        masked = dict(source)
+        for key in ("of", "over", "make"):
+            if key in source:
+                masked[key] = mask(name, source[key])
+        if "items" in source:
+            masked["items"] = [mask(name, item) for item in source["items"]]
+        if "fields" in source:
+            masked["fields"] = {key: mask(key, child) for key, child in source["fields"].items()}
+        return masked
+
+    return {name: mask(name, source) for name, source in inputs.items()}

@@ -1,0 +1,115 @@
+"""Options that `bpop run` and `bpop probe` share, and how their text is read."""
+
+import asyncio
+import contextlib
+import random
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bpop.errors import InputError, unknown
+from harness.cli.shell import say
+
+if TYPE_CHECKING:
+    from executors.limits import Limits
+    from executors.registry import Registry
+
+BackendName = Annotated[
+    str | None, typer.Option("--backend", help="sim (the default), aliyun, aws or python:FILE.")
+]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A slot's value.")
+]
+Yes = Annotated[bool, typer.Option("--yes", help="Call a real cloud without asking.")]
+Endpoint = Annotated[
+    str | None,
+    typer.Option(help="A URL to call in place of the cloud's.", rich_help_panel="Backends"),
+]
+Region = Annotated[str | None, typer.Option(help="The AWS region.", rich_help_panel="Backends")]
+Seed = Annotated[
+    int | None,
+    typer.Option(help="For the simulator and the rule-based planner.", rich_help_panel="Backends"),
+]
+Faults = Annotated[
+    float,
+    typer.Option(
+        min=0, max=1, help="The share of simulated calls that fail.", rich_help_panel="Backends"
+    ),
+]
+Rates = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--rate", metavar="N|SERVICE=N", help="Calls per second.", rich_help_panel="Limits"
+    ),
+]
+Concurrencies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--concurrency", metavar="N|SERVICE=N", help="Calls in flight.", rich_help_panel="Limits"
+    ),
+]
+
+
+def read_assignments(texts: list[str] | None) -> dict[str, str]:
+    if any("=" not in text for text in texts or ()):
+        raise InputError("--set takes NAME=VALUE")  # the text is not echoed: it may be a secret
+    return dict(text.split("=", 1) for text in texts or ())
+
+
+def read_seed(seed: int | None) -> int:
+    return random.getrandbits(32) if seed is None else seed
+
+
+def read_limits(
+    rates: list[str] | None, concurrencies: list[str] | None, registry: "Registry"
+) -> "Limits":
+    from executors.limits import Limit, Limits
+
+    services = sorted({tool.service for tool in registry.tools.values()})
+    chosen: dict[str, dict[str, Any]] = {"": {}}
+    for kind, texts, number in (("rate", rates, float), ("concurrency", concurrencies, int)):
+        for text in texts or ():
+            service, _, value = text.rpartition("=")
+            if service and service not in services:
+                raise unknown("service", service, services)
+            try:
+                chosen.setdefault(service, {})[kind] = number(value)
+            except ValueError:
+                raise InputError(f"--{kind} takes N or SERVICE=N, not {text!r}") from None
+    return Limits(Limit(**chosen.pop("")), {name: Limit(**own) for name, own in chosen.items()})
+
+
+def confirm(what: str, yes: bool) -> None:
+    if yes:
+        return
+    if not sys.stdin.isatty():
+        raise InputError(f"{what} Pass --yes to confirm.")
+    if not typer.confirm(f"{what} Go on?", err=True):
+        raise typer.Exit(1)
+
+
+@contextlib.contextmanager
+def on_interrupt(stop: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM calls `stop`; a second has its usual effect."""
+    loop, signals = asyncio.get_running_loop(), (signal.SIGINT, signal.SIGTERM)
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def announce() -> None:
+        say("Stopping once the work in flight ends. Ctrl-C again quits now.", "yellow", stderr=True)
+        stop()
+
+    def handle(*_: object) -> None:
+        restore()
+        loop.call_soon_threadsafe(announce)
+
+    previous = {number: signal.signal(number, handle) for number in signals}
+    try:
+        yield
+    finally:
+        restore()
