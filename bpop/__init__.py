@@ -12,15 +12,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bpop.errors import InputError
+    from bpop.inference.posterior import Posterior
+    from bpop.learning import infer
     from bpop.order import PartialOrder
     from bpop.plan import Plan
+    from bpop.traces.readers import read_traces
 
-__all__ = ["InputError", "PartialOrder", "Plan"]
+__all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "infer", "read_traces"]
 
 _HOMES = {
     "InputError": "bpop.errors",
     "PartialOrder": "bpop.order",
     "Plan": "bpop.plan",
+    "Posterior": "bpop.inference.posterior",
+    "infer": "bpop.learning",
+    "read_traces": "bpop.traces.readers",
 }
 
 

@@ -8,7 +8,7 @@ string `[{"ServerId": ...}, ...]`:
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -103,6 +103,24 @@ def walk(source: Source) -> Iterator[Source]:
             children = []
     for child in children:
         yield from walk(child)
+
+
+def rewrite(inputs: Mapping[str, Source], change: Callable[[str, Source], Source]) -> Inputs:
+    """`inputs` with each leaf replaced by `change(name, leaf)`, under the nearest name above it."""
+
+    def visit(name: str, source: Source) -> Source:
+        match source:
+            case Each():
+                return Each(over=visit(name, source.over), make=visit(name, source.make))
+            case Record():
+                return Record(fields=rewrite(source.fields, change))
+            case Array():
+                return Array(items=tuple(visit(name, child) for child in source.items))
+            case Json():
+                return Json(of=visit(name, source.of))
+        return change(name, source)
+
+    return {name: visit(name, source) for name, source in inputs.items()}
 
 
 def producers(inputs: Mapping[str, Source]) -> list[str]:

@@ -32,6 +32,11 @@ _SECRET_VALUE = re.compile(
 _SHORTEST_FRAGMENT = 6  # a shorter secret is masked only where it is a whole word
 
 
+def words_of(name: str) -> str:
+    """An identifier as lower-case words, whatever its style."""
+    return " ".join(_WORD.findall(name)).lower()
+
+
 @lru_cache(maxsize=4096)
 def is_secret(name: str) -> bool:
     """Whether a parameter or field of this name holds a secret.
@@ -39,7 +44,7 @@ def is_secret(name: str) -> bool:
     >>> [is_secret(name) for name in ("AccountPassword", "api_key", "ClientToken", "VpcId")]
     [True, True, False, False]
     """
-    words = " ".join(_WORD.findall(name)).lower()
+    words = words_of(name)
     return bool(_SECRET_NAME.search(words)) and not _HARMLESS_NAME.search(words)
 
 

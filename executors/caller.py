@@ -13,16 +13,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from bpop.bindings import Inputs, Unbound, resolve
 from bpop.redact import MASK
 from executors.backends import Backend
 from executors.ledger import Call, Ledger
 from executors.limits import Limiter
 from executors.registry import CallError, Wait
-
-INPUTS: TypeAdapter[Inputs] = TypeAdapter(Inputs)
 
 
 @dataclass(frozen=True)
@@ -79,7 +75,7 @@ class Caller:
             return False
         intent = {"action": action, "tool": tool, "token": self._token(action, tool, begun)}
         if planned:
-            intent["inputs"] = INPUTS.dump_python(inputs, mode="json")
+            intent["inputs"] = inputs
         try:
             params = self._resolve(inputs, slots)
         except Unbound as missing:

@@ -9,22 +9,26 @@ No mode goes past a call that may have taken effect: doing it again could create
 
 import asyncio
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Any
 
+from pydantic import TypeAdapter
+
+from bpop.bindings import Inputs, Unbound, resolve
 from bpop.errors import InputError
-from bpop.redact import Redactor
+from bpop.redact import Redactor, is_secret
 from executors.backends import Backend
-from executors.caller import INPUTS, Caller
+from executors.caller import Caller
 from executors.journal import Journal, open_journal
 from executors.ledger import Event, Ledger
 from executors.limits import Limiter
 from executors.planners import Planner, PlannerError, Situation, Step
 from executors.report import Report, report_of
 from executors.scheduler import schedule
-from executors.spec import RunSpec, masked_sources
+from executors.spec import RunSpec, without_secrets
 
+_INPUTS: TypeAdapter[Inputs] = TypeAdapter(Inputs)
 _MAY_HOLD_SECRETS = ("params", "result", "error")
 
 
@@ -43,6 +47,8 @@ class Run:
         self.program = program = spec.program(self.backend.registry)
         hidden = [program.slots.get(name) for name in program.secrets]
         self._redact = Redactor([*hidden, *self.backend.secrets])
+        sources = (pair for inputs in program.plan.inputs.values() for pair in inputs.items())
+        self._secret_inputs = [(name, source) for name, source in sources if is_secret(name)]
         self.ledger = Ledger()
         self._journal: Journal | None = None
         self._epoch = 0.0
@@ -110,7 +116,7 @@ class Run:
         for action in self._unsettled():
             call = self.ledger.latest[action]
             chosen = (
-                plan.inputs[action] if call.inputs is None else INPUTS.validate_python(call.inputs)
+                plan.inputs[action] if call.inputs is None else _INPUTS.validate_python(call.inputs)
             )
             steps.append(Step(action, call.tool, chosen))
         await asyncio.gather(*map(self._perform, steps))
@@ -187,16 +193,26 @@ class Run:
 
     def _record(self, kind: str, **details: Any) -> None:
         event = {"event": kind, "at": asyncio.get_running_loop().time() - self._epoch, **details}
+        if "inputs" in event:
+            event["inputs"] = _INPUTS.dump_python(
+                without_secrets(event["inputs"], self._redact), mode="json"
+            )
+        if "result" in event:
+            self._learn_secrets(event["action"], event["result"])
         masked = event | {
             key: self._redact(event[key]) for key in _MAY_HOLD_SECRETS if key in event
         }
-        if "inputs" in event:
-            masked["inputs"] = masked_sources(event["inputs"], self._redact)
         if self._journal:
             self._journal.append(masked)
         self.ledger.apply(event)
         if self._on_event:
             self._on_event(masked)
+
+    def _learn_secrets(self, action: str, result: Any) -> None:
+        """A result is a secret, whatever its fields are called, where a secret parameter reads it."""
+        for name, source in self._secret_inputs:
+            with suppress(Unbound):
+                self._redact.learn({name: resolve(source, {action: result}, {})})
 
     def _flush(self) -> None:
         if self._journal:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
+from bpop.bindings import Constant, Inputs, Slot, Source, rewrite
 from bpop.errors import InputError, unknown
 from bpop.plan import Plan
 from bpop.redact import MASK, Redactor
@@ -58,10 +59,12 @@ class RunSpec:
     def header(self, program: Program, redact: Redactor) -> dict[str, Any]:
         """What the journal keeps, so that `resumed` can rebuild this."""
         given = {n: MASK if n in program.secrets else v for n, v in program.slots.items()}
-        plan = self.plan.model_dump(mode="json", exclude={"precedence", "diagnostics"})
-        plan["inputs"] = {a: masked_sources(own, redact) for a, own in plan["inputs"].items()}
+        inputs = {action: without_secrets(own, redact) for action, own in self.plan.inputs.items()}
+        plan = self.plan.model_copy(
+            update={"inputs": inputs, "precedence": None, "diagnostics": {}}
+        )
         return {
-            "plan": plan,
+            "plan": plan.model_dump(mode="json"),
             "backend": redact(asdict(self.backend)),
             "mode": self.mode,
             "strict": self.strict,
@@ -88,21 +91,16 @@ class RunSpec:
         return replace(stored, **changes)
 
 
-def masked_sources(inputs: dict[str, Any], redact: Redactor) -> dict[str, Any]:
+def without_secrets(inputs: Inputs, redact: Redactor) -> Inputs:
     """A hand-written plan may hold a secret as a constant or a default. It becomes a slot."""
 
-    def mask(name: str, source: dict[str, Any]) -> dict[str, Any]:
-        literal = {name: source.get("value", source.get("default"))}
-        if redact(literal) != literal:
-            return {"kind": "slot", "name": source.get("name", name), "secret": True}
-        masked = dict(source)
-        for key in ("of", "over", "make"):
-            if key in source:
-                masked[key] = mask(name, source[key])
-        if "items" in source:
-            masked["items"] = [mask(name, item) for item in source["items"]]
-        if "fields" in source:
-            masked["fields"] = {key: mask(key, child) for key, child in source["fields"].items()}
-        return masked
+    def hide(name: str, leaf: Source) -> Source:
+        if isinstance(leaf, Slot) and redact({name: leaf.default}) != {name: leaf.default}:
+            return leaf.model_copy(update={"default": None, "secret": True})
+        if isinstance(leaf, Constant) and redact({name: leaf.value}) != {name: leaf.value}:
+            return Slot(
+                name=name, type="string" if isinstance(leaf.value, str) else "json", secret=True
+            )
+        return leaf
 
-    return {name: mask(name, source) for name, source in inputs.items()}
+    return rewrite(inputs, hide)

@@ -30,6 +30,7 @@ class Posterior:
     history: Floats  # [chain, draw, VARIABLES], burn-in included
     orders: Bits  # [chain, draw, action], after burn-in
     knowledge: Knowledge = field(default_factory=Knowledge)
+    notes: tuple[str, ...] = ()  # what was read, and what was left out
 
     @property
     def actions(self) -> tuple[str, ...]:
@@ -61,7 +62,11 @@ class Posterior:
         order, known = self.order(estimator, alpha), self.knowledge
         certain: dict[tuple[str, str], Evidence] = dict.fromkeys(known.pinned, "pinned")
         certain |= dict.fromkeys(known.data_edges, "data")
-        precedence = self.precedence.round(4)
+        sure = PartialOrder.from_edges(certain, self.actions).closure
+        precedence = np.where(sure, 1.0, np.where(sure.T, 0.0, self.precedence.round(4)))
+        for pair in known.independent:
+            one, other = (order.index[action] for action in pair)
+            precedence[one, other] = precedence[other, one] = 0
 
         def edge(before: str, after: str) -> Edge:
             if (before, after) in certain:
@@ -73,7 +78,7 @@ class Posterior:
             actions=self.actions,
             edges=tuple(edge(*pair) for pair in order.edges),
             precedence=precedence.tolist(),
-            diagnostics=self.diagnostics.to_dict(),
+            diagnostics=self.diagnostics.to_dict() | {"notes": list(self.notes)},
             **dict(known),
         )
 
@@ -99,6 +104,7 @@ class Posterior:
             "settings": asdict(self.settings),
             "diagnostics": asdict(self.diagnostics),
             "knowledge": self.knowledge.model_dump(mode="json"),
+            "notes": self.notes,
         }
         arrays = {
             "history": self.history,
@@ -125,6 +131,7 @@ class Posterior:
             arrays["history"],
             arrays["orders"],
             Knowledge.model_validate(header["knowledge"]),
+            tuple(header["notes"]),
         )
 
     def __repr__(self) -> str:

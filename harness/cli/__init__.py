@@ -1,14 +1,15 @@
 """The `bpop` command. Each module imports its heavy dependencies inside the command that runs."""
 
-from harness.cli import probe, run, sweep
+from harness.cli import bench, infer, probe, run, sweep
 from harness.cli.shell import new_app, run_app
 
 app = new_app(
     help="Infer which steps of an agent's procedure depend on which, and run them concurrently.",
     no_args_is_help=True,
 )
-for command in (run.run, probe.probe, sweep.sweep, sweep.ui):
+for command in (infer.infer, run.run, probe.probe, sweep.sweep, sweep.ui):
     app.command()(command)
+app.add_typer(bench.app, name="bench")
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ import typer
 
 from bpop.errors import InputError
 from harness.cli import options
-from harness.cli.shell import JsonFlag, say
+from harness.cli.shell import JsonFlag, option_in, say
 
 if TYPE_CHECKING:
     from bpop.plan import Plan
@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 
 MANY_RUNS, PATIENCE = 50, 5
 PICTURES = (".svg", ".png", ".pdf")
-
-
-def _in(panel: str, help: str, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel=panel, **more)
 
 
 def run(
@@ -51,35 +47,46 @@ def run(
     timeline: Annotated[Path | None, typer.Option(help="Draw the run, as SVG, PNG or PDF.")] = None,
     rates: options.Rates = None,
     concurrencies: options.Concurrencies = None,
-    timeout: Annotated[float, _in("Limits", "Seconds for one call.", min=0.001)] = 300,
-    attempts: Annotated[int, _in("Limits", "Tries of a throttled call.", min=1, max=1000)] = 10,
+    timeout: Annotated[float, option_in("Limits", "Seconds for one call.", min=0.001)] = 300,
+    attempts: Annotated[
+        int, option_in("Limits", "Tries of a throttled call.", min=1, max=1000)
+    ] = 10,
     ray: Annotated[
-        str | None, _in("Limits", "Run in a cluster's shared engine.", metavar="local|ADDRESS")
+        str | None,
+        option_in("Limits", "Run in a cluster's shared engine.", metavar="local|ADDRESS"),
     ] = None,
-    resume: Annotated[str | None, _in("Recovery", "Go on with a run.", metavar="ID")] = None,
+    resume: Annotated[str | None, option_in("Recovery", "Go on with a run.", metavar="ID")] = None,
     assume_done: Annotated[
-        list[str] | None, _in("Recovery", "A call in doubt took effect.", metavar="ACTION[=JSON]")
+        list[str] | None,
+        option_in("Recovery", "A call in doubt took effect.", metavar="ACTION[=JSON]"),
     ] = None,
     assume_failed: Annotated[
-        list[str] | None, _in("Recovery", "A call in doubt had none.", metavar="ACTION")
+        list[str] | None, option_in("Recovery", "A call in doubt had none.", metavar="ACTION")
     ] = None,
-    journals: Annotated[Path, _in("Recovery", "Where runs are kept.")] = Path(".bpop/runs"),
-    llm_url: Annotated[str | None, _in("Planner", "An OpenAI-compatible endpoint.")] = None,
+    journals: Annotated[Path, option_in("Recovery", "Where runs are kept.")] = Path(".bpop/runs"),
+    llm_url: Annotated[str | None, option_in("Planner", "An OpenAI-compatible endpoint.")] = None,
     models: Annotated[
-        list[str] | None, _in("Planner", "With none, the planner is rule-based.", "--model")
+        list[str] | None, option_in("Planner", "With none, the planner is rule-based.", "--model")
     ] = None,
     temperatures: Annotated[
-        list[float] | None, _in("Planner", "Explore tries each with each model.", "--temperature")
+        list[float] | None,
+        option_in("Planner", "Explore tries each with each model.", "--temperature"),
     ] = None,
     max_steps: Annotated[
-        int | None, _in("Planner", "Planner calls per run; 20 + 2 per action by default.", min=1)
+        int | None,
+        option_in("Planner", "Planner calls per run; 20 + 2 per action by default.", min=1),
     ] = None,
-    max_tokens: Annotated[int, _in("Planner", "Tokens per run.", min=1)] = 200_000,
-    runs: Annotated[int | None, _in("Explore", "How many runs to make, at most.", min=1)] = None,
+    max_tokens: Annotated[int, option_in("Planner", "Tokens per run.", min=1)] = 200_000,
+    runs: Annotated[
+        int | None, option_in("Explore", "How many runs to make, at most.", min=1)
+    ] = None,
     patience: Annotated[
-        int | None, _in("Explore", "Go on until this many runs in a row show nothing new.", min=1)
+        int | None,
+        option_in("Explore", "Go on until this many runs in a row show nothing new.", min=1),
     ] = None,
-    traces: Annotated[Path | None, _in("Explore", "Add each run to this JSON Lines file.")] = None,
+    traces: Annotated[
+        Path | None, option_in("Explore", "Add each run to this JSON Lines file.")
+    ] = None,
     endpoint: options.Endpoint = None,
     region: options.Region = None,
     seed: options.Seed = None,

@@ -26,6 +26,11 @@ def new_app(**options: Any) -> typer.Typer:
     return typer.Typer(add_completion=False, pretty_exceptions_enable=False, **options)
 
 
+def option_in(panel: str, help: str, *names: str, **more: Any) -> Any:
+    """An option that `--help` lists under the heading `panel`."""
+    return typer.Option(*names, help=help, rich_help_panel=panel, **more)
+
+
 def run_app(app: typer.Typer) -> None:
     """Run `app`, turning bad input and unusable paths into a message."""
     try:

@@ -8,7 +8,7 @@ from bpop.errors import InputError
 from bpop.inference.settings import check_size
 from bpop.order import Pair, PartialOrder
 from bpop.text import parse_json, read_text
-from bpop.traces.wfformat import Workflow, is_workflow, read_workflow
+from bpop.traces.readers.wfformat import Workflow, is_workflow, read_workflow
 from harness.datasets.scenario import Scenario
 
 _HEADERS = {

@@ -18,9 +18,11 @@ def data_uri(svg: str | bytes) -> str:
 
 
 def cell_text(value: Any) -> str:
+    if value is None or value != value:
+        return "–"
     if not isinstance(value, float):
         return str(value)
-    return "–" if value != value else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3f}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3f}"
 
 
 @cache

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from bpop.errors import InputError
 from bpop.order import Pair
-from bpop.traces.times import read_times
+from bpop.traces.readers.times import read_times
 
 CLOCK_SLACK = 1.0  # seconds; start times are often rounded
 

@@ -1,0 +1,185 @@
+"""Learning where each parameter comes from: an earlier result, a constant, or a slot."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import count
+from typing import Any
+
+from bpop.bindings import (
+    Array,
+    Constant,
+    Each,
+    Inputs,
+    Item,
+    Json,
+    Output,
+    Record,
+    Slot,
+    Source,
+    rewrite,
+    walk,
+)
+from bpop.dataflow.origins import (
+    CONSISTENT,
+    Sample,
+    Scope,
+    field_of,
+    is_telling,
+    key_of,
+    origin_of,
+    values_in,
+)
+from bpop.plan import Knowledge
+from bpop.redact import MASK, Redactor
+from bpop.text import embedded_json
+from bpop.traces.selection import Selection
+
+MAX_RUNS = 200  # spread over the log; more would change no verdict
+MAX_DEPTH = 12
+
+
+def learn_inputs(selection: Selection) -> dict[str, Inputs]:
+    """A source for each parameter that at least half of an action's calls pass."""
+    recorded = [run for run in selection.runs if any(call.params for call in run.calls.values())]
+    runs = recorded[:: len(recorded) // MAX_RUNS + 1]
+    scopes = [Scope(run, frozenset(selection.actions)) for run in runs]
+    redact = Redactor()
+    redact.learn([[call.params, call.result] for run in runs for call in run.calls.values()])
+    learner, inputs = _Learner(redact), {}
+    for action in selection.actions:
+        calls = ((scope, scope.calls.get(action)) for scope in scopes)
+        samples = [Sample(s, dict(c.params)) for s, c in calls if c and c.params is not None]
+        if sources := learner.fields(samples, action, 0):
+            inputs[action] = sources
+    return learner.with_slots_merged(inputs)
+
+
+class _Learner:
+    def __init__(self, redact: Redactor) -> None:
+        self._redact = redact
+        self._slots: dict[str, tuple[str, dict[Scope, str]]] = {}  # parameter and values, by slot
+
+    def fields(self, samples: Sequence[Sample], action: str, depth: int) -> Inputs:
+        names = Counter(name for sample in samples for name in sample.value)
+        return {
+            str(name): self._source(
+                [s._replace(value=s.value[name]) for s in samples if name in s.value],
+                action,
+                str(name),
+                depth,
+            )
+            for name, runs in names.items()
+            if 2 * runs >= len(samples)
+        }
+
+    def _source(self, samples: Sequence[Sample], action: str, name: str, depth: int) -> Source:
+        if source := _item(samples, name) or origin_of(samples, action, name):
+            return source
+        shaped = self._shaped(samples, action, name, depth + 1) if depth < MAX_DEPTH else None
+        if shaped and any(map(_is_live, walk(shaped))):
+            return shaped
+        values = [sample.value for sample in samples]
+        secret = any(self._is_secret(name, value) for value in values)
+        if len(set(map(key_of, values))) == 1 and not secret:
+            return Constant(value=values[0])
+        names = (f"{action}.{name}" + (f".{n}" if n > 1 else "") for n in count(1))
+        slot = next(candidate for candidate in names if candidate not in self._slots)
+        self._slots[slot] = name, {sample.scope: key_of(sample.value) for sample in samples}
+        textual = all(isinstance(value, str) for value in values)
+        return Slot(name=slot, type="string" if textual else "json", secret=secret)
+
+    def _shaped(
+        self, samples: Sequence[Sample], action: str, name: str, depth: int
+    ) -> Source | None:
+        """A source that builds the value from its parts."""
+
+        def most(kind: type, values: list[Any]) -> list[Sample]:
+            fitting = [
+                s._replace(value=v)
+                for s, v in zip(samples, values, strict=True)
+                if isinstance(v, kind)
+            ]
+            return fitting if len(fitting) >= CONSISTENT * len(samples) else []
+
+        values = [sample.value for sample in samples]
+        if records := most(dict, values):
+            return Record(fields=self.fields(records, action, depth))
+        if lists := most(list, values):
+            return self._each(lists, action, name, depth) or self._array(lists, action, name, depth)
+        inner = [embedded_json(value) if isinstance(value, str) else None for value in values]
+        if encoded := most(dict, inner) or most(list, inner):
+            return Json(of=self._source(encoded, action, name, depth))
+        return None
+
+    def _each(self, samples: Sequence[Sample], action: str, name: str, depth: int) -> Each | None:
+        """A list with an element made from each element of a list in an earlier result."""
+        candidates: dict[tuple[str, Any], list[tuple[Sample, list[Any]]]] = {}
+        for sample in samples:
+            for producer, path, elements in sample.scope.lists:
+                if len(elements) == len(sample.value) and sample.scope.is_available(
+                    producer, action
+                ):
+                    candidates.setdefault((producer, path), []).append((sample, elements))
+        for (producer, path), matched in candidates.items():
+            if len(matched) < CONSISTENT * len(samples):
+                continue
+            parts = [
+                Sample(sample.scope, value, _fresh(element, sample.scope, producer))
+                for sample, elements in matched
+                for value, element in zip(sample.value, elements, strict=True)
+            ]
+            make = self._source(parts, action, name, depth)
+            if any(isinstance(node, Item) for node in walk(make)):
+                return Each(over=Output(action=producer, path=path), make=make)
+        return None
+
+    def _array(self, samples: Sequence[Sample], action: str, name: str, depth: int) -> Array | None:
+        if len({len(sample.value) for sample in samples}) > 1 or len(samples[0].value) > 100:
+            return None
+        columns = zip(*(sample.value for sample in samples), strict=True)
+        parts = ([s._replace(value=v) for s, v in zip(samples, c, strict=True)] for c in columns)
+        return Array(items=tuple(self._source(part, action, name, depth) for part in parts))
+
+    def _is_secret(self, name: str, value: Any) -> bool:
+        return MASK in key_of(self._redact({name: value}))
+
+    def with_slots_merged(self, inputs: dict[str, Inputs]) -> dict[str, Inputs]:
+        """The slots of one parameter name become one, of that name, if they agree in every run."""
+        seen: dict[str, set[tuple[Scope, str]]] = defaultdict(set)
+        for slot in Knowledge(inputs=inputs).slots:
+            name, values = self._slots[slot]
+            seen[name].update(values.items())
+        agreeing = {name for name, values in seen.items() if len(values) == len(dict(values))}
+
+        def merge(_: str, leaf: Source) -> Source:
+            if isinstance(leaf, Slot) and (name := self._slots[leaf.name][0]) in agreeing:
+                return leaf.model_copy(update={"name": name})
+            return leaf
+
+        return {action: rewrite(sources, merge) for action, sources in inputs.items()}
+
+
+def _item(samples: Sequence[Sample], name: str) -> Item | None:
+    matches = Counter(
+        path
+        for sample in samples
+        for path, value in sample.element
+        if key_of(value) == key_of(sample.value)
+    )
+    values = [sample.value for sample in samples]
+    for path, runs in matches.most_common():
+        if runs >= CONSISTENT * len(samples) and is_telling(values, name, field_of(path)):
+            return Item(path=path)
+    return None
+
+
+def _fresh(element: Any, scope: Scope, producer: str) -> list[tuple[Any, Any]]:
+    """The values in a list's element that its producer brought into the run."""
+    return [
+        (path, value) for path, value in values_in(element) if scope.introduced(value, producer)
+    ]
+
+
+def _is_live(node: Source) -> bool:
+    """Whether a part is filled in when the plan runs, so that the whole cannot be one value."""
+    return isinstance(node, Output | Item) or (isinstance(node, Slot) and node.secret)

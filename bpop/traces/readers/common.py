@@ -1,0 +1,70 @@
+"""What the readers share: their options, and the words that logs use for things."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from bpop.errors import InputError, unknown
+from bpop.text import embedded_json
+from bpop.traces.readers.times import DATE_ORDERS, DateOrder
+
+SUCCESS = {"success", "successful", "succeeded", "ok", "complete", "completed", "done", "finished"}
+SUCCESS |= {"pass", "passed", "resolved", "true", "yes", "1", "1.0"}
+FAILURE = {"fail", "failed", "failure", "error", "errored", "exception", "timeout", "timed_out"}
+FAILURE |= {"aborted", "cancelled", "canceled", "interrupted", "skipped", "false", "no", "0", "0.0"}
+
+
+class Unrecognised(InputError):
+    """Not a log in any known format. In a folder, such a file is passed over with a note."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """For what a file cannot say of itself. The first four name columns of a table."""
+
+    case: str | None = None
+    activity: str | None = None
+    time: str | None = None
+    start: str | None = None
+    date_order: DateOrder | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise unknown("date order", self.date_order, DATE_ORDERS)
+
+
+@lru_cache(maxsize=4096)
+def plain(name: str) -> str:
+    """A key or heading without its letter case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def by_plain_key(record: dict[Any, Any]) -> dict[str, Any]:
+    return {plain(str(key)): value for key, value in record.items()}
+
+
+def first_of(fields: dict[str, Any], *keys: str) -> Any:
+    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+
+
+@lru_cache(maxsize=4096)
+def action_name(text: str) -> str:
+    # A lone surrogate is legal in JSON, but could not be written to any file.
+    return unicodedata.normalize("NFC", text.strip()).encode(errors="replace").decode()
+
+
+def decoded(value: Any) -> Any:
+    """`value`, or the object or list that it holds as a JSON string."""
+    inner = embedded_json(value) if isinstance(value, str) else None
+    return value if inner is None else inner
+
+
+def as_params(value: Any) -> dict[str, Any] | None:
+    return params if isinstance(params := decoded(value), dict) else None
+
+
+def word(value: Any) -> str:
+    return str(value).strip().lower()

@@ -1,0 +1,103 @@
+"""One run as a JSON value: our own format, Cloud-IaC-6's, or a record around a conversation."""
+
+from typing import Any
+
+from bpop.errors import InputError
+from bpop.traces.model import Call, Trace
+from bpop.traces.readers import chat
+from bpop.traces.readers.common import (
+    FAILURE,
+    SUCCESS,
+    Options,
+    action_name,
+    as_params,
+    by_plain_key,
+    first_of,
+    word,
+)
+from bpop.traces.readers.times import read_times
+
+_CALL_LISTS = ("calls", "actions", "actionsequence")
+_NAMES = ("action", "actionname", "tool", "toolname")
+
+
+def is_call(item: Any) -> bool:
+    return isinstance(item, str | Call) or (
+        isinstance(item, dict) and any(key in _NAMES for key in by_plain_key(item))
+    )
+
+
+def read_run(record: Any, place: str, options: Options) -> tuple[Trace, str] | None:
+    """The run that `record` holds and the name of its format, or None if it holds no run."""
+    outer = record if isinstance(record, dict) else {}
+    fields = by_plain_key(outer) if outer else {"calls": record}
+    if messages := _conversation(fields):
+        calls, kind = chat.read_messages(messages, place), "chat messages"
+    else:
+        lists = {
+            key: fields[key] for key in _CALL_LISTS if isinstance(fields.get(key), list | tuple)
+        }
+        if not lists or ("edges" in fields and "calls" not in lists):  # a plan is no run
+            return None
+        key = next((key for key in lists if lists[key]), next(iter(lists)))
+        calls = _read_calls(lists[key], place, options)
+        kind = "BPOP traces" if key == "calls" else "Cloud-IaC-6 traces"
+    name = first_of(fields, "id", "traceid", "runid", "sessionid")
+    rest = {key: value for key, value in outer.items() if not isinstance(value, list)}
+    return Trace(calls, place if name is None else str(name), _status(fields), rest), kind
+
+
+def _conversation(fields: dict[str, Any], depth: int = 2) -> list[Any] | None:
+    """The first list of messages, at the top of the record or a little way down."""
+    values = [fields["calls"]] if "calls" in fields else fields.values()
+    for value in values:
+        if isinstance(value, list) and any(map(chat.is_message, value[:3])):
+            return value
+    found = (
+        _conversation(value, depth - 1) for value in values if isinstance(value, dict) and depth
+    )
+    return next(filter(None, found), None)
+
+
+def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
+    calls, times = [], []
+    for number, item in enumerate(items, 1):
+        fields = by_plain_key(item) if isinstance(item, dict) else {}
+        name = item if isinstance(item, str) else first_of(fields, *_NAMES, "name")
+        if isinstance(item, Call):
+            calls.append(item)
+        elif not isinstance(name, str) or not name.strip():
+            raise InputError(
+                f'{place}: call {number} needs a name, as "Name" or {{"action": "Name"}}'
+            )
+        elif not fields:
+            calls.append(Call(action_name(name)))
+        else:
+            given = first_of(fields, "params", "parameters", "arguments", "args", "input")
+            result = first_of(fields, "result", "output", "response")
+            calls.append(Call(action_name(name), as_params(given), result, _worked(fields)))
+            start = first_of(fields, "start", "starttime", "timestamp", "time")
+            times.append((calls[-1], start, first_of(fields, "end", "endtime")))
+    _set_times(times, place, options)
+    return calls
+
+
+def _set_times(times: list[tuple[Call, Any, Any]], place: str, options: Options) -> None:
+    values = [value for _, start, end in times for value in (start, end)]
+    if not all(isinstance(value, int | float | None) for value in values):
+        texts = ["" if value is None else str(value).strip() for value in values]
+        values = read_times(texts, lambda _: place, options.date_order)
+    for (call, *_), start, end in zip(times, values[::2], values[1::2], strict=True):
+        call.start, call.end = start, end
+
+
+def _worked(fields: dict[str, Any]) -> bool:
+    verdict = first_of(fields, "ok", "success", "status")
+    return not fields.get("error") if verdict is None else word(verdict) not in FAILURE
+
+
+def _status(fields: dict[str, Any]) -> str:
+    verdict = first_of(fields, "status", "success", "ok", "reward")
+    if verdict is None or word(verdict) in SUCCESS:
+        return "success"
+    return word(verdict) if isinstance(verdict, str) else "failed"

@@ -1,0 +1,192 @@
+"""Event logs as tables: finding the separator, the header, and the role of each column."""
+
+import csv
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from bpop.errors import InputError, unknown
+from bpop.traces.model import Traces, listed
+from bpop.traces.readers.common import Options, Unrecognised, plain
+from bpop.traces.readers.events import STARTS, Events, to_traces
+
+SEPARATORS = ",;\t|"
+HEADER_WITHIN = 50  # lines
+MAX_CELL = 2**24
+
+# For each role, headings in tiers. The first tier with a match decides; two matches are ambiguous.
+_HEADINGS = {
+    "case": (
+        "caseconceptname",
+        "case caseid casenumber trace traceid run runid",
+        "session sessionid conversationid threadid episode episodeid instanceid processinstanceid",
+    ),
+    "activity": (
+        "conceptname",
+        "activity activityname action actionname tool toolname",
+        "event eventname operation function stepname task taskname",
+        "name step",
+    ),
+    "time": (
+        "timetimestamp",
+        "end endtime endtimestamp enddate endedat complete completetime completetimestamp"
+        " completedat finishedat finishtime",
+        "timestamp datetime eventtime ts",
+        "time",
+        "date createdat",
+    ),
+    "start": ("start starttime starttimestamp startdate startedat begin",),
+    "lifecycle": ("lifecycletransition", "lifecycle transition"),
+    "status": ("status ok success",),
+    "params": ("params parameters arguments args",),
+    "result": ("result output",),
+}
+_RANKS = ("seq", "sequence", "position", "step", "stepnumber", "stepindex", "index")
+_LOOKS_LIKE_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d")
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+
+Rows = Iterable[tuple[int, Sequence[str]]]  # each with its line number
+
+
+def read_csv(text: str, source: str, options: Options) -> Traces:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL))
+    skipped, separator = _find_header(text, source, options)
+    rows = _rows(text, skipped, separator, source)
+    _, header = next(rows)
+    return read_table(header, rows, source, options)
+
+
+def read_table(header: Sequence[str], rows: Rows, source: str, options: Options) -> Traces:
+    header = [heading.strip() for heading in header]
+    candidates = {role: _candidates(role, header, options) for role in _HEADINGS}
+    for role in ("case", "activity"):
+        if not candidates[role]:
+            raise _no_column(role, header, source)
+    names = [plain(heading) for heading in header]
+    extras = [at for at, name in enumerate(names) if name in (*_RANKS, "date", "eventtype")]
+    cells: dict[int, list[str]] = {at: [] for own in (*candidates.values(), extras) for at in own}
+    fields = {}
+    lines = array("L")
+    case, needed = candidates["case"][0], max(cells) + 1
+    for line, row in rows:
+        if len(row) != len(header) and (len(row) < needed or any(row[len(header) :])):
+            raise InputError(
+                f"{source}, line {line}: {len(row)} cells, where the header has {len(header)}; "
+                "the row is cut short, is no event, or has a separator that needs quoting"
+            )
+        if (key := row[case].strip()) == header[case]:  # files joined end to end repeat it
+            continue
+        if key not in fields:
+            fields[key] = dict(zip(header, row, strict=False))
+        lines.append(line)
+        for at, column in cells.items():
+            column.append(row[at].strip())
+
+    chosen = {
+        role: _only(role, own, header, cells, source) for role, own in candidates.items() if own
+    }
+    columns = {role: cells[at] for role, at in chosen.items()}
+    spare = {names[at]: cells[at] for at in extras if at not in chosen.values()}
+    _complete(columns, spare)
+    if not {"time", "start"} & set(columns):
+        _check_no_time(next(iter(fields.values()), {}), source)
+    traces = to_traces(Events(columns, lambda at: f"{source}, line {lines[at]}", fields), options)
+    used = ", ".join(f"{role} from {header[at]!r}" for role, at in chosen.items())
+    traces.notes.insert(0, f"Took {used}.")
+    return traces
+
+
+def has_event_columns(header: Sequence[str], options: Options) -> bool:
+    try:
+        return all(_candidates(role, header, options) for role in ("case", "activity"))
+    except InputError:
+        return False
+
+
+def _find_header(text: str, source: str, options: Options) -> tuple[int, str]:
+    """How many lines come before the header, and what separates its cells."""
+    widest: list[str] = []
+    for number, line in enumerate(islice(_LINE.finditer(text, 0, 2**20), HEADER_WITHIN)):
+        for separator in SEPARATORS:
+            cells = next(csv.reader([line[0]], delimiter=separator, skipinitialspace=True), [])
+            if has_event_columns(cells, options):
+                return number, separator
+            widest = max(widest, cells, key=len)
+    if len(widest) < 2:
+        raise Unrecognised(
+            f"{source}, line 1: not JSON, XES or a table; see docs/logs.md for formats"
+        )
+    role = "activity" if _candidates("case", widest, options) else "case"
+    _candidates("activity", widest, options)  # a column that a flag names may be what is missing
+    raise _no_column(role, widest, source)
+
+
+def _rows(text: str, skipped: int, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    lines = islice((line[0] for line in _LINE.finditer(text)), skipped, None)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            if row and (row[0].strip() or "".join(row).strip()):
+                yield skipped + reader.line_num, row
+    except csv.Error as error:
+        raise InputError(f"{source}, line {skipped + reader.line_num}: {error}") from None
+
+
+def _candidates(role: str, header: Sequence[str], options: Options) -> list[int]:
+    if named := getattr(options, role, None):
+        exact = [at for at, heading in enumerate(header) if heading.strip() == named]
+        if found := exact or [at for at, text in enumerate(header) if plain(text) == plain(named)]:
+            return found
+        raise unknown(f"column for --{role}:", named, header)
+    taken = {
+        plain(name)
+        for name in (options.case, options.activity, options.time, options.start)
+        if name
+    }
+    for tier in _HEADINGS[role]:
+        wanted = set(tier.split()) - taken
+        if found := [at for at, heading in enumerate(header) if plain(heading) in wanted]:
+            return found
+    return []
+
+
+def _only(
+    role: str, columns: list[int], header: Sequence[str], cells: dict[int, list[str]], source: str
+) -> int:
+    if hasattr(Options, role) and any(cells[at] != cells[columns[0]] for at in columns[1:]):
+        names = " or ".join(repr(header[at]) for at in columns)
+        raise InputError(f"{source}: the {role} column could be {names}; choose with --{role}")
+    return columns[0]
+
+
+def _complete(columns: dict[str, list[str]], spare: dict[str, list[str]]) -> None:
+    """Fill in the roles that only the columns' contents can settle."""
+    for role in {"time", "start"} & set(columns) if "date" in spare else ():
+        if all(re.match(r"\d\d?:\d\d|$", text) for text in columns[role]):
+            columns[role] = [
+                f"{d} {t}".strip() for d, t in zip(spare["date"], columns[role], strict=True)
+            ]
+    for column in (columns.get("status", []), spare.get("eventtype", [])):
+        if "lifecycle" not in columns and any(text.lower() in STARTS for text in set(column)):
+            columns["lifecycle"] = [
+                "complete" if text.lower() in ("success", "succeeded", "ok") else text
+                for text in column
+            ]
+    for name in _RANKS if not {"time", "start"} & set(columns) else ():
+        if name in spare and all(map(str.isdecimal, spare[name])):
+            columns["time"] = spare[name]
+
+
+def _check_no_time(row: dict[str, str], source: str) -> None:
+    if suspects := [
+        heading for heading, text in row.items() if _LOOKS_LIKE_TIME.match(text.strip())
+    ]:
+        raise InputError(f"{source}: which column orders the events? Pass --time {suspects[0]!r}")
+
+
+def _no_column(role: str, header: Sequence[str], source: str) -> Unrecognised:
+    columns = listed((repr(heading[:40]) for heading in header), 20)
+    return Unrecognised(
+        f"{source}: none of the columns {columns} looks like the {role}; pass --{role}"
+    )

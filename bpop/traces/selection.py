@@ -1,0 +1,170 @@
+"""Choosing the runs and actions that a plan is learned from, and saying what was left out."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+from bpop.errors import InputError, unknown
+from bpop.inference.settings import check_size
+from bpop.traces.concurrency import Shape, in_order, log_of, shape_of
+from bpop.traces.log import Log
+from bpop.traces.model import Call, Trace, Traces, counted, listed
+from bpop.traces.readers.common import plain
+
+REPEATS = ("number", "first")
+REASONING_TOOLS = ("think", "thinking", "reasoning")
+MAX_GROUPS = 200
+
+
+class Run(NamedTuple):
+    id: str
+    calls: dict[str, Call]  # by action, in order; those below the least support too
+
+
+@dataclass(frozen=True)
+class Selection:
+    actions: tuple[str, ...]
+    tools: dict[str, str]  # for each repeat, the tool that it repeats
+    runs: list[Run]
+    notes: list[str]
+
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        index = {action: position for position, action in enumerate(self.actions)}
+        kept = ([action for action in run.calls if action in index] for run in self.runs)
+        return [
+            shape_of(tuple(index[action] for action in own), [run.calls[action] for action in own])
+            for run, own in zip(self.runs, kept, strict=True)
+        ]
+
+    @cached_property
+    def log(self) -> Log:
+        return log_of(self.actions, self.shapes)
+
+
+def select(
+    traces: Traces,
+    *,
+    min_support: float = 0.5,
+    repeats: str = "number",
+    ignore: Collection[str] = (),
+    require: Collection[str] = (),
+) -> Selection:
+    """`ignore` holds names or shell patterns; `require` keeps an action however rare it is."""
+    if repeats not in REPEATS:
+        raise unknown("way to treat repeats:", repeats, REPEATS)
+    if not 0 <= min_support <= 1:
+        raise InputError(
+            f"the least support is a share of the runs, from 0 to 1, not {min_support}"
+        )
+    left_out: dict[str, Counter[str]] = defaultdict(Counter)
+    runs, tools = _successful_runs(traces, repeats, ignore, require, left_out)
+    notes = [*traces.notes, *(_left_out(why, what) for why, what in left_out.items())]
+    if not runs:
+        raise InputError(" ".join(["No successful run with a call is left to learn from.", *notes]))
+
+    support = Counter(action for run in runs for action in run.calls)
+    for action in require:
+        if action not in support:
+            raise unknown("action", action, list(support)[:100])
+    kept = {a for a in support if support[a] >= min_support * len(runs) - 1e-9 or a in require}
+    if rare := [f"{a} ({n / len(runs):.0%})" for a, n in support.most_common() if a not in kept]:
+        scope = f"in under {min_support:.0%} of the runs"
+        notes.append(f"Left out {counted(len(rare), 'action')} {scope}: {listed(rare)}.")
+    if not kept:
+        raise InputError(f"{notes[-1]} None is left; lower --min-support, or use --group-by.")
+    check_size(len(kept))
+    notes.append(f"Learning {counted(len(kept), 'action')} from {counted(len(runs), 'run')}.")
+    return Selection(
+        _by_position(kept, runs), {a: tools[a] for a in tools if a in kept}, runs, notes
+    )
+
+
+def group_by(traces: Traces, field: str) -> dict[str, Traces]:
+    """Split runs by a field of their records; a dotted name reaches into nested ones."""
+    groups: dict[str, Traces] = defaultdict(Traces)
+    for trace in traces:
+        value = _field(trace.fields, field)
+        groups[f"no {field}" if value is None else str(value).strip()].append(trace)
+    if list(groups) == [f"no {field}"]:
+        raise unknown("field", field, list(traces[0].fields)[:100])
+    if len(groups) > MAX_GROUPS:
+        raise InputError(
+            f"{field} has {len(groups):,} values, and the limit is {MAX_GROUPS} groups"
+        )
+    return dict(sorted(groups.items()))
+
+
+def _successful_runs(
+    traces: Iterable[Trace],
+    repeats: str,
+    ignore: Collection[str],
+    require: Collection[str],
+    left_out: dict[str, Counter[str]],
+) -> tuple[list[Run], dict[str, str]]:
+    names = {call.action for trace in traces for call in trace.calls}
+    tools: dict[str, str] = {}
+
+    @cache
+    def objection(tool: str) -> str | None:
+        if any(tool == pattern or fnmatchcase(tool, pattern) for pattern in ignore):
+            return "ignored call"
+        return "reasoning call" if tool.lower() in REASONING_TOOLS and tool not in require else None
+
+    @cache
+    def occurrence(tool: str, number: int) -> str:
+        name = f"{tool}#{number}"
+        while name in names:  # a tool may really be called that
+            name += "'"
+        tools[name] = tool
+        return name
+
+    runs = []
+    for trace in traces:
+        if trace.status != "success":
+            left_out["unsuccessful run"][f"status {trace.status[:40]}"] += 1
+            continue
+        calls: dict[str, Call] = {}
+        seen: dict[str, int] = {}
+        for call in in_order(trace.calls):
+            tool = call.action
+            why = objection(tool) if call.ok else "failed call"
+            if why or (tool in seen and repeats == "first"):
+                left_out[why or "repeated call"][tool] += 1
+            else:
+                seen[tool] = seen.get(tool, 0) + 1
+                calls[tool if seen[tool] == 1 else occurrence(tool, seen[tool])] = call
+        if calls:
+            runs.append(Run(trace.id, calls))
+        else:
+            left_out["run"]["no calls"] += 1
+    return runs, tools
+
+
+def _left_out(kind: str, counts: Counter[str]) -> str:
+    details = listed(f"{name} ({number:,})" for name, number in counts.most_common())
+    return f"Left out {counted(counts.total(), kind)}: {details}."
+
+
+def _by_position(actions: set[str], runs: list[Run]) -> tuple[str, ...]:
+    """In the order in which they tend to come, which is the easiest to read."""
+    total, seen = Counter[str](), Counter[str]()
+    for run in runs:
+        seen.update(run.calls.keys())
+        for position, action in enumerate(run.calls):
+            total[action] += position
+    return tuple(sorted(actions, key=lambda action: (total[action] / seen[action], action)))
+
+
+def _field(record: Any, name: str) -> Any:
+    if not isinstance(record, Mapping):
+        return None
+    values = {plain(str(key)): value for key, value in record.items()}
+    for key in (plain(name), plain(f"case:{name}")):
+        if key in values:
+            return values[key]
+    head, dot, rest = name.partition(".")
+    return _field(values.get(plain(head)), rest) if dot else None

@@ -1,0 +1,70 @@
+"""`bpop bench`."""
+
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bpop.errors import unknown
+from harness.cli.shell import JsonFlag, new_app, say, show_table
+
+if TYPE_CHECKING:
+    from harness.bench import Table
+
+app = new_app(help="Measure speed against baselines, in one run.", no_args_is_help=True)
+
+
+@app.command()
+def sampler(
+    size: Annotated[list[int] | None, typer.Option(help="Only 12, 22, 41, 100 or 250.")] = None,
+    seconds: Annotated[float, typer.Option(min=0.1, help="For each sampler to converge.")] = 30,
+    as_json: JsonFlag = False,
+) -> None:
+    """Plain NumPy, the paper's sampler compiled, and the tuned one. About five minutes."""
+    from harness.bench.sampler import CASES, compare_samplers
+
+    for stranger in set(size or ()) - set(CASES):
+        raise unknown("size", stranger, map(str, CASES))
+    _show([compare_samplers(size or CASES, seconds, _announce)], as_json)
+
+
+@app.command()
+def executor(
+    repeats: Annotated[int, typer.Option(min=1, help="Of each makespan.")] = 5,
+    as_json: JsonFlag = False,
+) -> None:
+    """Makespan against other schedulers, then throughput. About four minutes."""
+    from harness.bench.executor import compare_executors
+
+    _show(compare_executors(repeats, _announce), as_json)
+
+
+@app.command()
+def sweep(
+    cells: Annotated[int, typer.Option(min=4)] = 48,
+    iterations: Annotated[
+        int, typer.Option(min=1, help="Per chain; four chains a cell.")
+    ] = 5_000_000,
+    as_json: JsonFlag = False,
+) -> None:
+    """The harness against a bare process pool, and two workers against one. About nine minutes."""
+    from harness.bench.sweep import compare_sweeps
+
+    _show([compare_sweeps(cells, iterations, _announce)], as_json)
+
+
+def _announce(stage: str) -> None:
+    say(f"Measuring: {stage}", stderr=True)
+
+
+def _show(tables: Iterable["Table"], as_json: bool) -> None:
+    from harness.report import cell_text
+
+    if as_json:
+        return print(json.dumps([table._asdict() for table in tables]))
+    for title, rows in tables:
+        header = list(dict.fromkeys(key for row in rows for key in row))
+        say(f"\n{title}")
+        show_table(header, ([cell_text(row.get(key)) for key in header] for row in rows))
+    return None
