@@ -17,8 +17,9 @@ from bpop.bindings import Inputs, Unbound, resolve
 from bpop.redact import MASK
 from executors.backends import Backend
 from executors.ledger import Call, Ledger
-from executors.limits import Limiter
+from executors.limits import Limiter, Permit
 from executors.registry import CallError, Wait
+from executors.threads import in_thread
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Caller:
         patience: Patience,
         ledger: Ledger,
         record: Callable[..., None],
-        flush: Callable[[], None] | None,
+        flush: Callable[[], None],
     ) -> None:
         self._run_id, self._backend, self._limiter = run_id, backend, limiter
         self._patience, self._ledger, self._record, self._flush = patience, ledger, record, flush
@@ -73,7 +74,8 @@ class Caller:
         begun = self._ledger.unfinished(action)
         if begun and begun.state == "doubt" and not self._repeatable(tool):
             return False
-        intent = {"action": action, "tool": tool, "token": self._token(action, tool, begun)}
+        token = self._token(action, tool, begun)
+        intent: dict[str, Any] = {"action": action, "tool": tool, "token": token}
         if planned:
             intent["inputs"] = inputs
         try:
@@ -102,11 +104,11 @@ class Caller:
             with self._rest(haltable=not self._in_doubt(action)):
                 if attempt > 1:
                     await self._sleep(self._patience.backoff * 2 ** (attempt - 2), jitter=True)
-                await self._limiter.acquire(tool.service, priority)
+                permit = await self._limiter.acquire(tool.service, priority)
             try:
                 self._record("intent", **intent)
-                if self._flush and not tool.read_only:
-                    await asyncio.to_thread(self._flush)
+                if self._backend.is_cloud and not tool.read_only:
+                    await in_thread(self._flush)
                 result = await self._attempt(intent["tool"], params)
             except CallError as error:
                 lost = error.fate == "unknown" and not tool.read_only
@@ -122,7 +124,7 @@ class Caller:
                 self._record("returned" if tool.wait else "done", action=action, result=result)
                 return
             finally:
-                self._limiter.release(tool.service)
+                self._release(permit, intent["tool"])
 
     async def _await_ready(self, call: Call, wait: Wait, priority: float) -> None:
         loop, known = asyncio.get_running_loop(), {"params": call.params, "result": call.result}
@@ -144,7 +146,7 @@ class Caller:
     async def _poll(self, wait: Wait, params: dict[str, Any], priority: float) -> set[str]:
         service = self._backend.registry.tools[wait.tool].service
         with self._rest():
-            await self._limiter.acquire(service, priority)
+            permit = await self._limiter.acquire(service, priority)
         try:
             status = resolve(wait.status, {"poll": await self._attempt(wait.tool, params)}, {})
         except Unbound:  # a new resource may not be listed yet
@@ -154,7 +156,7 @@ class Caller:
                 return set()
             raise
         finally:
-            self._limiter.release(service)
+            self._release(permit, wait.tool)
         return set(map(str, status if isinstance(status, list) else [status]))
 
     async def _attempt(self, tool: str, params: dict[str, Any]) -> Any:
@@ -165,6 +167,9 @@ class Caller:
             raise CallError(
                 "Timeout", f"no reply in {self._patience.timeout:g} s", "unknown"
             ) from None
+
+    def _release(self, permit: Permit, tool: str) -> None:
+        self._limiter.release(permit, tool if self._backend.is_cloud else None)
 
     async def _sleep(self, seconds: float, *, jitter: bool = False) -> None:
         share = self._jitter.uniform(0.5, 1) if jitter else 1

@@ -61,7 +61,7 @@ class Run:
             spec.patience,
             self.ledger,
             self._record,
-            self._flush if spec.backend.is_cloud else None,
+            self._flush,
         )
 
     def interrupt(self) -> None:
@@ -209,7 +209,7 @@ class Run:
             self._on_event(masked)
 
     def _learn_secrets(self, action: str, result: Any) -> None:
-        """A result is a secret, whatever its fields are called, where a secret parameter reads it."""
+        """What a secret parameter reads from a result is secret, whatever it is called there."""
         for name, source in self._secret_inputs:
             with suppress(Unbound):
                 self._redact.learn({name: resolve(source, {action: result}, {})})

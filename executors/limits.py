@@ -3,9 +3,14 @@
 A call is let through only when every limit on it has room at the same instant; taking them one
 after another would let calls bunch up behind the last. Among the calls that could go, the highest
 priority goes first, so a full service holds up no other.
+
+A server counts arrivals, which lag sends by varying amounts, most of all on a new connection. So
+windows are a little long, bursts are spread out, and a reply that comes later than the fastest of
+its kind moves its call's place in the window back by as much.
 """
 
 import asyncio
+import bisect
 import heapq
 import math
 import time
@@ -13,14 +18,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count
+from typing import NamedTuple
 
 from asyncio_throttle import Throttler
 
 from bpop.errors import InputError
 
-# The server counts arrivals, which lag sends by varying amounts. So windows are a little long, and
-# a burst is spread out, to keep calls from queueing on the way.
-MARGIN = 1.06
+MARGIN = 1.04
 BURST_SECONDS = 0.01
 
 
@@ -42,6 +46,11 @@ class Limits:
     services: Mapping[str, Limit] = field(default_factory=dict)
 
 
+class Permit(NamedTuple):
+    service: str
+    at: float
+
+
 class _Window(Throttler):
     """asyncio-throttle's sliding window, asked when it will have room instead of being polled."""
 
@@ -51,8 +60,14 @@ class _Window(Throttler):
             return 0.0
         return max(float(self._task_logs[0] + self.period - time.monotonic()), 1e-4)
 
-    def take(self) -> None:
-        self._task_logs.append(time.monotonic())
+    def take(self, now: float) -> None:
+        self._task_logs.append(now)
+
+    def postpone(self, taken: float, until: float) -> None:
+        at = bisect.bisect_left(self._task_logs, taken)
+        if at < len(self._task_logs) and self._task_logs[at] == taken:
+            del self._task_logs[at]
+            bisect.insort(self._task_logs, until)
 
 
 class _Gate:
@@ -76,28 +91,39 @@ class Limiter:
         self._unlimited = self.limits == Limits()
         self._overall = _Gate(self.limits.overall)
         self._services = {name: _Gate(limit) for name, limit in self.limits.services.items()}
-        self._queues: dict[str, list[tuple[float, int, asyncio.Future[None]]]] = defaultdict(list)
+        self._queues: dict[str, list[tuple[float, int, asyncio.Future[Permit]]]] = defaultdict(list)
         self._arrivals = count()
+        self._fastest: dict[str, float] = {}  # round trips, by tool
+        self._warm_since = math.inf
         self._timer: asyncio.TimerHandle | None = None
 
-    async def acquire(self, service: str, priority: float = 0) -> None:
+    async def acquire(self, service: str, priority: float = 0) -> Permit:
         if self._unlimited:
-            return
+            return Permit(service, 0)
         turn = asyncio.get_running_loop().create_future()
         heapq.heappush(self._queues[service], (-priority, next(self._arrivals), turn))
         self._dispatch_soon()
         try:
-            await turn
+            return await turn
         except asyncio.CancelledError:
             if not turn.cancelled():
-                self.release(service)
+                self.release(turn.result())
             raise
 
-    def release(self, service: str) -> None:
-        if not self._unlimited:
-            for gate in self._gates(service):
-                gate.room += 1
-            self._dispatch_soon()
+    def release(self, permit: Permit, tool: str | None = None) -> None:
+        """Give the `tool` where the call crossed a network, so that its lag is allowed for."""
+        if self._unlimited:
+            return
+        now = time.monotonic()
+        for gate in self._gates(permit.service):
+            gate.room += 1
+            if tool and gate.windows:
+                arrival = max(permit.at, now - self._fastest.get(tool, 0))
+                gate.windows[0].postpone(permit.at, arrival)
+        if tool and permit.at > self._warm_since:
+            self._fastest[tool] = min(self._fastest.get(tool, math.inf), now - permit.at)
+        self._warm_since = min(self._warm_since, now)
+        self._dispatch_soon()
 
     def _dispatch_soon(self) -> None:
         # Two turns of the loop: in the first, the successors of a finished action join the queue.
@@ -113,11 +139,12 @@ class Limiter:
                 if delay < math.inf:
                     self._timer = asyncio.get_running_loop().call_later(delay, self._dispatch)
                 return
+            now = time.monotonic()
             for gate in self._gates(service):
                 gate.room -= 1
                 for window in gate.windows:
-                    window.take()
-            heapq.heappop(self._queues[service])[2].set_result(None)
+                    window.take(now)
+            heapq.heappop(self._queues[service])[2].set_result(Permit(service, now))
 
     def _heads(self) -> Iterator[tuple[float, tuple[float, int], str]]:
         """For each service's first waiter: how long until it may go, and its rank."""

@@ -34,6 +34,7 @@ _NEVER_SENT = ("NewConnectionError", "NameResolutionError", "ConnectTimeoutError
 
 class AliyunBackend(Backend):
     registry = REGISTRY
+    is_cloud = True
 
     def __init__(self, endpoint: str | None = None, region: str | None = None) -> None:
         # Only the environment is read: the SDK's own chain of providers asks a metadata address.

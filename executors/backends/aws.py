@@ -90,6 +90,8 @@ _WAITS = {
 
 
 class AwsBackend(Backend):
+    is_cloud = True
+
     def __init__(self, tools: Iterable[str], endpoint: str | None, region: str | None) -> None:
         self.registry = aws_registry(tools)
         # Looking for an instance role asks a metadata address. Users who want that set it to false.

@@ -37,15 +37,16 @@ from harness.datasets.plans import bundled_plans
 GRAPHS = (*cloud_scenarios(), "srasearch", "epigenomics")
 CALL_SECONDS = (0.05, 0.15)
 RUNS_AT_ONCE = 20
+RAY_WORKERS = 12  # as wide as the widest graph; Ray keeps one process warm per CPU that it is given
 
 Interval = tuple[float, float]
 Seconds = dict[str, float]
 
 
 def compare_executors(repeats: int, announce: Callable[[str], object]) -> Iterator[Table]:
-    with tempfile.TemporaryDirectory() as folder, connect(cpus=os.cpu_count()):
+    with tempfile.TemporaryDirectory() as folder, connect(cpus=RAY_WORKERS):
         journals = Path(folder)
-        contenders = {
+        contenders: dict[str, Callable[[PartialOrder, Seconds], list[Interval]]] = {
             "sequential": _sequential,
             "layers": _by_layers,
             "dask": _dask,
@@ -103,7 +104,7 @@ def _dask(order: PartialOrder, seconds: Seconds) -> list[Interval]:
 
 def _ray_tasks(order: PartialOrder, seconds: Seconds) -> list[Interval]:
     ray = import_ray()
-    task, results = ray.remote(num_cpus=0.01)(calls.pause), dict[str, Any]()
+    task, results = ray.remote(calls.pause), dict[str, Any]()
     for action in order.linear_extension():
         results[action] = task.remote(
             seconds[action], *(results[p] for p in _parents(order, action))
@@ -156,6 +157,5 @@ async def _at_the_limit(rate: int) -> dict[str, Any]:
         "most in any second": int(
             (np.searchsorted(times, times + 1) - np.arange(len(times))).max()
         ),
-        # Up to the last full second of calls, whose window has no end.
-        "share of the limit": (len(times) - rate) / (times[-rate] - times[0]) / rate,
+        "share of the limit": float(1 / np.mean(times[rate:] - times[:-rate])),
     }
