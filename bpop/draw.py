@@ -1,5 +1,6 @@
 """Pictures of a graph as DOT, Mermaid or SVG. Names stay text in all three."""
 
+import atexit
 import contextlib
 import hashlib
 import re
@@ -77,12 +78,11 @@ def _graphviz() -> Any:
         with contextlib.suppress(OSError):
             write_file(compiled, bytes(module.serialize()))
 
-    class Precompiled(WasmtimeBackend):
-        def __init__(self) -> None:
-            self._engine, self._module = engine, module
-            self._session = self._create_session()
-
-    return Precompiled()
+    backend = WasmtimeBackend.__new__(WasmtimeBackend)
+    backend._engine, backend._module = engine, module
+    backend._session = backend._create_session()
+    atexit.register(_graphviz.cache_clear)  # wasmtime cannot free it once modules are torn down
+    return backend
 
 
 def _node_ids(actions: Sequence[str]) -> dict[str, str]:

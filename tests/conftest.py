@@ -1,11 +1,13 @@
+import json
 import os
+import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
 
-import harness  # noqa: F401  (switches MLflow's telemetry off before any test imports it)
-from executors.cluster import connect
+from harness.cli import main  # importing harness also switches MLflow's telemetry off
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["ALIBABA_CLOUD_ECS_METADATA_DISABLED"] = "true"
@@ -14,11 +16,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def ray_cluster():
-    """One embedded Ray for all the tests that need it."""
-    with connect(cpus=2):
-        yield
+class Ended(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
 
 
 @pytest.fixture(scope="session")
@@ -28,3 +33,36 @@ def samples():
     if not folder.is_dir():
         pytest.skip("no third-party samples beside the repository")
     return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run `bpop` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*args):
+        monkeypatch.setattr(sys, "argv", ["bpop", *map(str, args)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Ended(ended.value.code or 0, *capsys.readouterr())
+
+    return invoke
+
+
+@pytest.fixture
+def aliyun_keys(monkeypatch):
+    monkeypatch.setenv("ALIBABA_CLOUD_ACCESS_KEY_ID", "test-key")
+    monkeypatch.setenv("ALIBABA_CLOUD_ACCESS_KEY_SECRET", "test-secret")
+
+
+@pytest.fixture
+def moto_url(monkeypatch):
+    from moto.server import ThreadedMotoServer
+
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "only-a-test")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()

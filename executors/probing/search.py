@@ -3,8 +3,8 @@
 What is *known* is kept apart from what is *believed*.
 
 Known: a successful trial refutes every dependency that it reversed, and nothing else ever removes
-one, so no flaky call or wrong belief can make the result unsafe. A dependency is confirmed once
-repeated failures have no other explanation left.
+one, so no flaky call or wrong belief can make the result unsafe. A dependency is confirmed by
+two failures, or by three once the backend has shown itself flaky.
 
 Believed: each pair is a dependency with some probability, and a failure says that one of the pairs
 it reversed is, or that a call was flaky. Belief propagation over those statements only steers: a
@@ -12,7 +12,6 @@ trial reverses the least likely pairs until it has about even odds, where its ou
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from numpy.typing import NDArray
 from bpop.estimate import assemble, ranked
 from bpop.order import PartialOrder, Relation, transitive_reduction
 
-REPEATS = 2  # failures that confirm a dependency; one more once a flaky failure has been seen
 HOPELESS = 20  # failures without any success
 FLAKY = 0.05
 UNLISTED, REVERSED = 0.02, 0.005  # priors for pairs that the plan leaves free, or orders otherwise
@@ -69,12 +67,16 @@ class Search:
 
     @property
     def confirmed(self) -> Relation:
-        suspects = self._live_failures()
-        needed = REPEATS + any(len(pairs) == 0 for pairs in suspects)
-        alone = Counter(int(pairs[0]) for pairs in suspects if len(pairs) == 1)
-        confirmed = np.zeros_like(self._possible)
-        confirmed.flat[[pair for pair, times in alone.items() if times >= needed]] = True
-        return confirmed
+        """The pairs that failed when reversed alone, and again where no other such pair was."""
+        failures = self._live_failures()
+        alone, blamed = np.zeros((2, self._possible.size), dtype=int)
+        for pairs in failures:
+            alone[pairs] += len(pairs) == 1
+        for pairs in failures:
+            culprits = pairs[alone[pairs] > 0]
+            blamed[culprits] += len(culprits) == 1
+        wary = any(len(pairs) == 0 for pairs in failures)  # a failure that only flakiness explains
+        return ((alone >= 1 + wary) & (blamed >= 2 + wary)).reshape(self._possible.shape)
 
     @property
     def finished(self) -> bool:
