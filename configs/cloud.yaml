@@ -11,4 +11,4 @@ ip_cov: [0.6, 0.7, 0.8, 0.9, 1.0]
 epsilon: [0.005, 0.01, 0.02, 0.05]
 seeds: [0]
 chains: 4
-iterations: 1_000_000
+iterations: 2_000_000

@@ -6,11 +6,15 @@ cloud metadata addresses who it is, even with the dashboard and the reports turn
 
 import logging
 import os
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 from unittest import mock
+
+from bpop.errors import InputError
 
 
 def import_ray(*, loopback: bool = True) -> ModuleType:
@@ -47,8 +51,21 @@ def connect(address: str | None = None, *, cpus: int | None = None) -> Iterator[
         with without_dashboard():
             ray.init(address="local", num_cpus=cpus, include_dashboard=False, **quiet)
     else:
-        ray.init(address=address, **quiet)
+        _join(ray, address, quiet)
     try:
         yield
     finally:
         ray.shutdown()
+
+
+def _join(ray: ModuleType, address: str, options: dict[str, Any]) -> None:
+    host, _, port = address.rpartition("://")[2].rpartition(":")
+    try:
+        if port.isdecimal():  # Ray itself would keep trying for minutes
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        ray.init(address=address, **options)
+    except (OSError, ValueError, OverflowError, ray.exceptions.AuthenticationError) as error:
+        raise InputError(
+            f"cannot join the Ray cluster at {address}: {error}. If it uses tokens, set "
+            "RAY_AUTH_MODE=token and RAY_AUTH_TOKEN"
+        ) from None

@@ -26,6 +26,8 @@ from harness.store import REPORT, RESULTS, Store
 
 RETRY_SECONDS = 15
 BATCH = 800  # metrics per request; the limit is 1,000 entities
+# Without this tag the UI opens an experiment on its LLM traces, of which we log none.
+_KIND = {"mlflow.experimentKind": "custom_model_development"}
 _STATUS = {"done": "FINISHED", "skipped": "FINISHED", "failed": "FAILED"}
 
 
@@ -121,7 +123,7 @@ class _Session:
         estimate = outcome.estimates.get(entry.method)
         started = outcome.finished - (estimate.metrics["seconds"] if estimate else 0)
         run = self._open_run(key, job.label(entry), started, {"mlflow.parentRunId": self._parent})
-        options = {name: value for name, value in job.options.items() if name != "execution"}
+        options = {k: v for k, v in job.options.items() if not isinstance(v, dict | list)}
         chosen = job.cell(entry) | {"protocol": job.traces.protocol} | options
         params = [Param(name, str(value)) for name, value in chosen.items() if value is not None]
         tags = [RunTag("status", outcome.status), RunTag("mlflow.note.content", outcome.note)]
@@ -144,7 +146,9 @@ class _Session:
             "actions": job.traces.scenario.truth.actions,
             "edges": [{"before": before, "after": after} for before, after in edges],
         }
-        stored = {"against_truth.svg": f"{entry.method}.svg", POSTERIOR: POSTERIOR}
+        stored = {"against_truth.svg": f"{entry.method}.svg"}
+        if entry == job.entries[0]:  # the estimators of one cell share it, and it is large
+            stored[POSTERIOR] = POSTERIOR
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "estimate.json").write_text(json.dumps(plan))
             for name, source in stored.items():
@@ -187,7 +191,9 @@ def _open_experiment(uri: str, name: str) -> tuple[Any, str]:
         found = client.get_experiment_by_name(name)
         if found and found.lifecycle_stage == "deleted":  # its name stays taken
             raise RuntimeError(f"the experiment {name!r} was deleted; restore it, or set name")
-        return client, found.experiment_id if found else client.create_experiment(name, artifacts)
+        return client, found.experiment_id if found else client.create_experiment(
+            name, artifacts, _KIND
+        )
 
     database = sqlite_file(uri)
     if database is None:

@@ -124,7 +124,10 @@ def _by_alpha(job: Job, posterior: Posterior) -> dict[str, float]:
     metrics: dict[str, float] = {}
     for alpha in job.options["alphas"]:
         found = score(posterior.order("threshold", alpha), job.traces.scenario.truth, posterior.log)
-        metrics |= {f"alpha_{alpha:g}/f1": found.f1, f"alpha_{alpha:g}/missed": found.missed}
+        metrics |= {
+            f"with_alpha_{alpha:g}/f1": found.f1,
+            f"with_alpha_{alpha:g}/missed": found.missed,
+        }
     return metrics
 
 
@@ -134,7 +137,7 @@ def _history(posterior: Posterior) -> dict[str, list[tuple[int, float]]]:
     draws = np.unique(np.linspace(0, len(values) - 1, HISTORY_POINTS).astype(int)).tolist()
     per_draw = posterior.diagnostics.iterations // len(values)
     return {
-        f"chain/{name}": [(draw * per_draw, float(values[draw, column])) for draw in draws]
+        f"mcmc/{name}": [(draw * per_draw, float(values[draw, column])) for draw in draws]
         for column, name in enumerate(VARIABLES)
         if name in posterior.diagnostics.variables
     }

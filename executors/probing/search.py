@@ -75,7 +75,8 @@ class Search:
         for pairs in failures:
             culprits = pairs[alone[pairs] > 0]
             blamed[culprits] += len(culprits) == 1
-        wary = any(len(pairs) == 0 for pairs in failures)  # a failure that only flakiness explains
+        # Has a call ever failed with all that it could depend on done?
+        wary = not all(self._possible.flat[nearest].any() for _, nearest in self._failures)
         return ((alone >= 1 + wary) & (blamed >= 2 + wary)).reshape(self._possible.shape)
 
     @property
@@ -85,11 +86,11 @@ class Search:
         return self.successes > 0 and not (transitive_reduction(self._possible) & ~settled).any()
 
     def order(self) -> PartialOrder:
-        """The plan less what is refuted, plus whatever might explain a failure."""
+        """The plan less what is refuted, plus the suspects of failures that it cannot explain."""
         if not self.successes:
             return self._plan
         kept = (self._plan.closure | self._certain) & self._possible
-        for pairs in self._live_failures():
+        for pairs in [pairs for pairs in self._live_failures() if not kept.flat[pairs].any()]:
             kept.flat[pairs] = True
         return PartialOrder.from_relation(self._plan.actions, kept)
 

@@ -87,7 +87,7 @@ def _recovery(done: pd.DataFrame, config: Config) -> Iterator[Section]:
         means = {config.alpha: threshold[["f1", "missed"]].mean().tolist()}
         for alpha in config.alphas:
             means[alpha] = [
-                threshold[f"alpha_{alpha:g}/{name}"].mean() for name in ("f1", "missed")
+                threshold[f"with_alpha_{alpha:g}/{name}"].mean() for name in ("f1", "missed")
             ]
         lines = {f"bpop, α {alpha:.2f}": means[alpha] for alpha in sorted(means)}
         for method, own in ours[ours.method != "bpop"].groupby("method"):

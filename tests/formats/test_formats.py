@@ -1,0 +1,85 @@
+"""Files that users have stored must open in every later release.
+
+Each folder holds files as one format version wrote them. Add a folder for a new version, and never
+change or regenerate an old one.
+"""
+
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bpop import InputError, Plan, Posterior
+from bpop.inference.chain import Problem
+from bpop.inference.checkpoint import load_checkpoint
+from bpop.inference.sampling import finish, proceed
+from bpop.inference.settings import Settings
+from bpop.storage import load_arrays, replacing, save_arrays
+from bpop.traces.log import Log
+from executors.journal import read_journal
+from harness.store import Store
+
+
+@pytest.fixture
+def v1(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("v1"), tmp_path / "v1")
+
+
+def test_plan_and_posterior(v1):
+    plan = Plan.load(v1 / "plan.json")
+    assert json.loads(plan.to_json()).items() >= json.loads((v1 / "plan.json").read_text()).items()
+    assert Posterior.load(v1 / "posterior.npz").plan() == plan
+    assert ("RunInstances", "AddBackendServers") in plan.data_edges
+
+
+def test_checkpoint(v1):
+    sampling = load_checkpoint(v1 / "checkpoint.npz")
+    assert (sampling.sweeps, len(sampling.chains)) == (9, 2)
+    problem = Problem(Log.of(["abcd", "acbd"]), Settings(chains=2, iterations=4000))
+    while not sampling.stopped:
+        sampling = proceed(problem, sampling)
+    assert finish(problem, sampling).history.shape == (2, 40, 6)
+
+
+def test_journal(v1, cli):
+    report = cli("run", "--resume", "stored", "--journals", v1 / "runs", "--json").json
+    assert (report["status"], len(report["calls"])) == ("success", 5)
+    assert report["created"][0] == {"action": "CreateVpc", "id": "vpc-97b759faaf4d60c5"}
+
+
+def test_probe_trials(v1, cli):
+    ended = cli("probe", "simple_ecs", "--out", v1 / "probe", "--resume")
+    assert (ended.code, ended.err.startswith("Trial 3")) == (0, True)
+
+
+def test_sweep_results(v1):
+    outcome = Store(v1 / "sweep").outcome(SimpleNamespace(id="stored"))
+    assert (outcome.status, outcome.estimates["bpop_safe"].metrics["f1"]) == ("done", 1)
+
+
+def test_a_newer_format_is_refused_by_name(v1):
+    for name, load in (("posterior", Posterior.load), ("checkpoint", load_checkpoint)):
+        header, arrays = load_arrays(v1 / f"{name}.npz", name, 1)
+        save_arrays(v1 / "newer.npz", header | {"format": 7}, arrays)
+        with pytest.raises(InputError, match=f"this {name} has format 7"):
+            load(v1 / "newer.npz")
+    (v1 / "journal.jsonl").write_text('{"format": 7}\n')
+    with pytest.raises(InputError, match="this journal has format 7"):
+        read_journal(v1)
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    np.savez(tmp_path / "p.npz", header=np.array([{}], dtype=object))
+    with pytest.raises(InputError, match="not a posterior"):
+        Posterior.load(tmp_path / "p.npz")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(OSError, match="full"), replacing(tmp_path / "file") as stream:
+        stream.write(b"new")
+        raise OSError("the disk is full")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
