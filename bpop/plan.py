@@ -72,10 +72,31 @@ class Plan(Knowledge):
         """The order that the edges alone give; raises `InputError` where they give none."""
         return PartialOrder.from_edges(((e.before, e.after) for e in self.edges), self.actions)
 
-    def to_json(self) -> str:
+    def to_dict(self) -> dict[str, Any]:
         document = self.model_dump(mode="json")
         leading = {key: document[key] for key in ("format", "name", "actions", "edges")}
-        return json.dumps(leading | document, ensure_ascii=False, indent=1)
+        return leading | document
+
+    def to_json(self) -> str:
+        """A line per edge, per row of `precedence` and per action's inputs, so that diffs read."""
+
+        def text(value: Any) -> str:
+            return json.dumps(value, ensure_ascii=False)
+
+        def block(value: Any) -> str:
+            if value and isinstance(value, dict):
+                return (
+                    "{\n  "
+                    + ",\n  ".join(f"{text(k)}: {text(v)}" for k, v in value.items())
+                    + "\n }"
+                )
+            if value and isinstance(value, list) and not isinstance(value[0], str):
+                return "[\n  " + ",\n  ".join(map(text, value)) + "\n ]"
+            return text(value)
+
+        return (
+            "{\n" + ",\n".join(f" {text(k)}: {block(v)}" for k, v in self.to_dict().items()) + "\n}"
+        )
 
     def save(self, path: PathLike) -> None:
         write_file(path, self.to_json() + "\n")

@@ -32,7 +32,9 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 def write_file(path: PathLike, content: str | bytes) -> None:
     with replacing(path) as stream:
-        stream.write(content.encode() if isinstance(content, str) else content)
+        stream.write(
+            content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        )
 
 
 def check_format(kind: str, found: object, newest: int, source: object) -> None:

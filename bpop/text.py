@@ -25,6 +25,7 @@ _MARKS = (
 )
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _BINARY = re.compile(r"[\x00-\x06\x0e-\x19]")
+_COMMENTS_ABOVE_JSON = re.compile(r"(?:\s*+(?:#|//).*+)++\s*+(?=[{\[])")
 _CONTAINERS = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
@@ -50,7 +51,8 @@ def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_BYTE
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     text = _decode(content, path, encoding).lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return _unwrapped(text)
 
 
 def parse_json(text: str, source: object) -> Any:
@@ -118,7 +120,8 @@ def _decode(content: bytes, source: object, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_encoding(content)
     try:
-        binary = _BINARY.search(content[:4096].decode(chosen, errors="replace"))
+        head = content[:4096].decode(chosen, errors="replace")
+        binary = len(_BINARY.findall(head)) > len(head) / 50  # text may hold a stray NUL
         text = "" if binary else content.decode(chosen)
     except LookupError:
         raise InputError(f"{source}: unknown encoding {chosen!r}") from None
@@ -132,6 +135,14 @@ def _decode(content: bytes, source: object, encoding: str | None) -> str:
     if binary:
         raise InputError(f"{source}: this is a binary file; export it as JSON, CSV or XES text")
     return text
+
+
+def _unwrapped(text: str) -> str:
+    """Blank out a Markdown fence, and comment lines above JSON. Line numbers stay as they were."""
+    if text.startswith("```") and text.rstrip().endswith("\n```"):
+        text = text[text.index("\n") : text.rindex("```")]
+    comments = _COMMENTS_ABOVE_JSON.match(text)
+    return "\n" * comments[0].count("\n") + text[comments.end() :] if comments else text
 
 
 def _unmarked_encoding(content: bytes) -> str:

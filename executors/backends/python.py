@@ -42,7 +42,7 @@ class PythonBackend(Backend):
         except (Exception, SystemExit) as error:
             raise CallError(type(error).__name__, str(error), _fate(error)) from None
         try:
-            return json.loads(json.dumps(result, default=str))
+            return json.loads(json.dumps(result, default=str), parse_constant=lambda _: None)
         except (TypeError, ValueError, RecursionError) as error:
             raise CallError("BadResult", f"it returned no JSON value: {error}", "unknown") from None
 

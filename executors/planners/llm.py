@@ -54,9 +54,13 @@ class LlmPlanner:
             name: {"does": plan.description, "slots": {n: s.default for n, s in plan.slots.items()}}
             for name, plan in plans.items()
         }
+        names = {
+            name: {"type": ["string", "number"]} for plan in plans.values() for name in plan.slots
+        }
+        slots = {"type": "object", "properties": names, "additionalProperties": False}
         schema = {
             "type": "object",
-            "properties": {"plan": {"enum": list(plans)}, "slots": {"type": "object"}},
+            "properties": {"plan": {"enum": list(plans)}, "slots": slots},
             "required": ["plan", "slots"],
         }
         message, tokens = await self._ask(
@@ -69,8 +73,8 @@ class LlmPlanner:
             },
         )
         match embedded_json(str(message.get("content"))):
-            case {"plan": str(name), "slots": dict(slots)} if name in plans:
-                known = {slot: value for slot, value in slots.items() if slot in plans[name].slots}
+            case {"plan": str(name), "slots": dict(given)} if name in plans:
+                known = {slot: value for slot, value in given.items() if slot in plans[name].slots}
                 return Intent(name, known, tokens)
         raise PlannerError(f"{self._spec.model} did not name one of: {', '.join(plans)}")
 

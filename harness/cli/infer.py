@@ -149,7 +149,7 @@ def infer(
         if posterior.diagnostics.stopped == "interrupted":
             break
     if as_json:
-        documents = {name: json.loads(plan.to_json()) for name, plan in plans.items()}
+        documents = {name: plan.to_dict() for name, plan in plans.items()}
         print(json.dumps(documents if group_by else documents[""]))
 
 

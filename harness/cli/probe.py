@@ -1,6 +1,7 @@
 """`bpop probe`."""
 
 import asyncio
+import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -73,7 +74,7 @@ def probe(
     probed.save(out / "plan.json")
     _show(probed.diagnostics["probe"], out, stderr=as_json)
     if as_json:
-        print(probed.to_json())
+        print(json.dumps(probed.to_dict()))
     raise typer.Exit(int(not sound or not prober.search.successes))
 
 

@@ -1,5 +1,6 @@
 """What every command shares. Exit codes: 0 done, 1 the work failed, 2 bad input."""
 
+import io
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -33,6 +34,8 @@ def option_in(panel: str, help: str, *names: str, **more: Any) -> Any:
 
 def run_app(app: typer.Typer) -> None:
     """Run `app`, turning bad input and unusable paths into a message."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's script
     try:
         app()
     except InputError as error:

@@ -11,14 +11,14 @@ from bpop.text import parse_json, read_text
 from bpop.traces.readers.wfformat import Workflow, is_workflow, read_workflow
 from harness.datasets.scenario import Scenario
 
-_HEADERS = {
+_HEADERS = (
     ("before", "after"),
     ("from", "to"),
     ("parent", "child"),
     ("predecessor", "successor"),
     ("source", "target"),
     ("src", "dst"),
-}
+)
 
 
 def file_scenario(path: Path) -> Scenario:
@@ -52,21 +52,25 @@ def _from_table(text: str, path: Path) -> Workflow:
     ]
     separator = next((mark for mark in "\t,;|" if lines and mark in lines[-1][1]), " ")
     rows = [(number, _cells(line, separator)) for number, line in lines]
-    step = 1
     for at, (_, cells) in enumerate(rows):
-        names = tuple(cell.lower() for cell in cells)
-        if names in _HEADERS or names[::-1] in _HEADERS:
-            rows, step = rows[at + 1 :], 1 if names in _HEADERS else -1
+        names = [cell.lower() for cell in cells]
+        if header := next((pair for pair in _HEADERS if {*pair} <= {*names}), None):
+            columns = [names.index(name) for name in header]
+            rows = [(n, [row[c] for c in columns if c < len(row)]) for n, row in rows[at + 1 :]]
             break
+    edges = []
     for number, cells in rows:
-        if len(cells) != 2:
-            raise InputError(f"{path}, line {number}: expected two names, before and after")
-    return _graph([(before, after) for before, after in (cells[::step] for _, cells in rows)])
+        match [cell for cell in cells if cell not in ("", "->")]:
+            case [before, after]:
+                edges.append((before, after))
+            case _:
+                raise InputError(f"{path}, line {number}: expected two names, before and after")
+    return _graph(edges)
 
 
 def _cells(line: str, separator: str) -> list[str]:
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells if cell.strip() not in ("", "->")]
+    return [cell.strip() for cell in cells]
 
 
 def _graph(edges: Sequence[Pair]) -> Workflow:

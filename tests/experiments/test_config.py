@@ -93,7 +93,7 @@ def test_recipes_give_the_papers_workflows():
     "text",
     [
         "a,b\na,c\n",
-        "My graph\n\nTo;From\nb;a\nc;a\n",
+        "My graph\n\nWeight;To;From\n1;b;a\n;c;a\n",
         "# edges\na -> b\na  c\n",
         json.dumps([["a", "b"], ["a", "c"]]),
     ],

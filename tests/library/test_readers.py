@@ -46,6 +46,7 @@ def dated(*times):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n,,\n", ",\n")),
         gzip.compress(CLEAN.encode()),
         "Export, March\n\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "sep=;\n" + CLEAN.replace(",", ";"),
         CLEAN.replace("case,activity,timestamp", "Case ID,ACTIVITY,Time Stamp"),
         CLEAN.replace("ü", "u\u0308"),
@@ -155,7 +156,7 @@ def test_our_own_format(read):
         "status": "Failed",
         "calls": ["a", {"action": "b", "params": {"x": 1}, "ok": False}],
     }
-    first, second = read(json.dumps(full) + '\n\n["c", "d"]\n')
+    first, second = read("// two runs\n" + json.dumps(full) + '\n\n["c", "d"]\n')
     assert (first.id, first.status, second.status) == ("r1", "failed", "success")
     assert [(c.action, c.params, c.ok) for c in first.calls] == [
         ("a", None, True),

@@ -37,6 +37,8 @@ def read_messages(messages: list[Any], place: str) -> list[Call]:
             if requests or previous == "items":
                 previous = reply
             for key, name, arguments in requests:
+                if not name.strip():
+                    raise KeyError("name")
                 calls.append(Call(action_name(name), as_params(arguments or {}), turn=turn))
                 waiting[key] = [c for c in waiting.get(key, ()) if c.turn == turn] + calls[-1:]
     except (KeyError, TypeError, AttributeError):

@@ -53,7 +53,11 @@ def first_of(fields: dict[str, Any], *keys: str) -> Any:
 @lru_cache(maxsize=4096)
 def action_name(text: str) -> str:
     # A lone surrogate is legal in JSON, but could not be written to any file.
-    return unicodedata.normalize("NFC", text.strip()).encode(errors="replace").decode()
+    return (
+        unicodedata.normalize("NFC", text.replace("\0", "").strip())
+        .encode(errors="replace")
+        .decode()
+    )
 
 
 def decoded(value: Any) -> Any:
