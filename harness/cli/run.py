@@ -136,7 +136,7 @@ def run(
         return print(json.dumps(preview)) if as_json else run_view.show_dry_run(preview)
     if spec.backend.is_cloud:
         times = f", up to {runs} times" if runs > 1 else ""
-        calls = f"{len(spec.plan.actions)} actions on {spec.backend.name}{times}"
+        calls = f"the {len(spec.plan.actions)} actions of {spec.plan.name or plan} on {spec.backend.name}{times}"
         options.confirm(f"This runs {calls}, and may create resources that cost money.", yes)
 
     with ExitStack() as stack:
