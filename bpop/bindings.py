@@ -8,6 +8,7 @@ string `[{"ServerId": ...}, ...]`:
 """
 
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
@@ -39,6 +40,7 @@ class Slot(_Node):
     type: Literal["string", "json", "either"] = "string"  # how command-line text is read
     default: Any = None
     secret: bool = False
+    chosen_from: str | None = None  # an action whose result offered the value, at no fixed place
 
 
 class Output(_Node):
@@ -81,8 +83,24 @@ class Json(_Node):
     of: "Source"
 
 
+class Join(_Node):
+    """Text made of `parts`."""
+
+    kind: Literal["join"] = "join"
+    parts: tuple["Source", ...]
+
+
+class Excerpt(_Node):
+    """The word that comes `after` some words in a text result."""
+
+    kind: Literal["excerpt"] = "excerpt"
+    of: Output
+    after: str
+
+
 Source = Annotated[
-    Constant | Slot | Output | Item | Each | Record | Array | Json, Field(discriminator="kind")
+    Constant | Slot | Output | Item | Each | Record | Array | Json | Join | Excerpt,
+    Field(discriminator="kind"),
 ]
 Inputs = dict[str, Source]
 
@@ -97,7 +115,9 @@ def walk(source: Source) -> Iterator[Source]:
             children = list(source.fields.values())
         case Array():
             children = list(source.items)
-        case Json():
+        case Join():
+            children = list(source.parts)
+        case Json() | Excerpt():
             children = [source.of]
         case _:
             children = []
@@ -118,6 +138,8 @@ def rewrite(inputs: Mapping[str, Source], change: Callable[[str, Source], Source
                 return Array(items=tuple(visit(name, child) for child in source.items))
             case Json():
                 return Json(of=visit(name, source.of))
+            case Join():
+                return Join(parts=tuple(visit(name, child) for child in source.parts))
         return change(name, source)
 
     return {name: visit(name, source) for name, source in inputs.items()}
@@ -126,7 +148,8 @@ def rewrite(inputs: Mapping[str, Source], change: Callable[[str, Source], Source
 def producers(inputs: Mapping[str, Source]) -> list[str]:
     """The actions whose results `inputs` read."""
     nodes = (node for source in inputs.values() for node in walk(source))
-    return list(dict.fromkeys(node.action for node in nodes if isinstance(node, Output)))
+    named = (n.action if isinstance(n, Output) else getattr(n, "chosen_from", None) for n in nodes)
+    return list(dict.fromkeys(filter(None, named)))
 
 
 def describe(source: Source) -> str:
@@ -148,6 +171,10 @@ def describe(source: Source) -> str:
             return "[" + ", ".join(map(describe, source.items)) + "]"
         case Json():
             return f"json({describe(source.of)})"
+        case Join():
+            return f"text({', '.join(map(describe, source.parts))})"
+        case Excerpt():
+            return f"the word after {source.after!r} in {describe(source.of)}"
 
 
 def resolve(
@@ -182,6 +209,19 @@ def resolve(
             return [value(child) for child in source.items]
         case Json():
             return json.dumps(value(source.of), ensure_ascii=False)
+        case Join():
+            return "".join(str(value(part)) for part in source.parts)
+        case Excerpt():
+            if not (word := word_after(source.after, str(value(source.of)))):
+                raise Unbound(
+                    f"the result of {source.of.action} has nothing after {source.after!r}"
+                )
+            return word
+
+
+def word_after(lead: str, text: str) -> str | None:
+    found = re.search(re.escape(lead) + r"(\w[\w@:/.-]*\w)", text)
+    return found[1] if found else None
 
 
 def _follow(value: Any, path: Steps, owner: str) -> Any:

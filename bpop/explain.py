@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpop.bindings import Output, walk
+from bpop.bindings import producers
 from bpop.plan import Edge, Plan
 from bpop.traces.concurrency import Shape, relations_of
 from bpop.traces.model import counted, listed
@@ -68,11 +68,8 @@ def _supports(plan: Plan, selection: Selection) -> Iterator[Support]:
     together = _presence(selection.shapes, len(log.actions))
     for edge in plan.edges:
         before, after = order.index[edge.before], order.index[edge.after]
-        carried = [
-            name
-            for name, source in plan.inputs.get(edge.after, {}).items()
-            if any(isinstance(node, Output) and node.action == edge.before for node in walk(source))
-        ]
+        inputs = plan.inputs.get(edge.after, {})
+        carried = [name for name in inputs if edge.before in producers({name: inputs[name]})]
         contradict = round(log.before[after, before])
         ties = round(log.tied[before, after] + log.tied[after, before])
         agree = int((together[:, before] & together[:, after]).sum()) - contradict - ties

@@ -14,7 +14,8 @@ MASK = "[secret]"
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SECRET_NAME = re.compile(
     r"pass(word|wd|phrase)|secret|credential|(^| )(pwd|pass|auth|authorization|cookie|jwt)$"
-    r"|(api|access|private|signing|license) ?key|key material|token$"
+    r"|(api|access|private|signing|license|encryption|subscription|master|account) ?key"
+    r"|key material|token$"
 )
 # Idempotency and paging tokens, and the names of secrets, grant nothing.
 _HARMLESS_NAME = re.compile(
@@ -23,9 +24,10 @@ _HARMLESS_NAME = re.compile(
 )
 # Values that give themselves away: a password in a URL or a query, a header, well-known key shapes.
 _SECRET_VALUE = re.compile(
-    r"://[^/\s:@]*:([^/\s@]+)@"
+    r"://[^/\s:@]*:(?!\d+/)([^\s@]+)@"
     r"|(?i:password|passwd|secret|token|api[_-]?key)=([^&\s;\"']+)"
-    r"|\bBearer ([\w.~+/=-]{8,})"
+    r"|(?i:--password |--token |--api-key |password: |api[_-]?key: )([^\s;\"']{6,})"
+    r"|\b(?:Bearer|Authorization: Basic) ([\w.~+/=-]{8,})"
     r"|\b(sk-[\w-]{20,}|gh[pousr]_\w{30,}|xox[abp]-[\w-]{10,}|A[KS]IA[0-9A-Z]{16})"
     r"|-----BEGIN [A-Z ]*PRIVATE KEY-----([^-]+)"
 )
@@ -62,6 +64,13 @@ class Redactor:
 
     def learn(self, value: Any) -> None:
         if isinstance(value, dict):
+            pair = (
+                {str(name).lower(): child for name, child in value.items()}
+                if len(value) < 4
+                else {}
+            )
+            if _holds_secret(pair.get("name", pair.get("key")), pair.get("value")):
+                self._remember(pair["value"])  # as environment variables are often listed
             for name, child in value.items():
                 (self._remember if _holds_secret(name, child) else self.learn)(child)
         elif isinstance(value, list | tuple):

@@ -123,8 +123,6 @@ def _decode(content: bytes, source: object, encoding: str | None) -> str:
         head = content[:4096].decode(chosen, errors="replace")
         binary = len(_BINARY.findall(head)) > len(head) / 50  # text may hold a stray NUL
         text = "" if binary else content.decode(chosen)
-    except LookupError:
-        raise InputError(f"{source}: unknown encoding {chosen!r}") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -132,6 +130,8 @@ def _decode(content: bytes, source: object, encoding: str | None) -> str:
             "legacy code page cannot be told from the bytes; save the file as UTF-8 or, for a log, "
             "name its encoding (--encoding cp1252, gbk, shift_jis, ...)"
         ) from None
+    except (LookupError, UnicodeError):
+        raise InputError(f"{source}: {chosen!r} is no encoding of text files") from None
     if binary:
         raise InputError(f"{source}: this is a binary file; export it as JSON, CSV or XES text")
     return text

@@ -32,12 +32,15 @@ async def run_async(
     """
     from executors.backends import BackendSpec
     from executors.engine import Run
-    from executors.limits import Limit, Limiter, Limits
+    from executors.limits import Limit, Limits
     from executors.spec import RunSpec
 
     folder = None if journals is None else Path(journals)
-    spec = RunSpec(plan, BackendSpec(backend), mode, dict(slots or {}), journals=folder)
-    return await Run(spec, Limiter(Limits(Limit(rate, concurrency)))).execute()
+    limits = Limits(Limit(rate, concurrency))
+    spec = RunSpec(
+        plan, BackendSpec(backend), mode, dict(slots or {}), limits=limits, journals=folder
+    )
+    return await Run(spec).execute()
 
 
 def run(plan: "Plan", backend: str = "sim", **options: Any) -> "Report":

@@ -14,7 +14,19 @@ from executors.report import Report
 from executors.spec import RunSpec
 
 NAME = "engine"
-POLL_SECONDS = 0.1
+SILENCE_SECONDS = 30
+
+
+class _Hosted:
+    def __init__(self, run: Run, events: list[Event]) -> None:
+        self.run, self.events = run, events
+        self._watchdog: asyncio.TimerHandle | None = None
+
+    def heard_from_caller(self) -> None:
+        """A run whose caller has died must not go on creating things."""
+        if self._watchdog:
+            self._watchdog.cancel()
+        self._watchdog = asyncio.get_running_loop().call_later(SILENCE_SECONDS, self.run.interrupt)
 
 
 class Engine:
@@ -22,41 +34,41 @@ class Engine:
 
     def __init__(self) -> None:
         self._limiters: dict[tuple[str, str | None], Limiter] = defaultdict(Limiter)
-        self._runs: dict[str, Run] = {}
-        self._events: dict[str, list[Event]] = {}
+        self._hosted: dict[str, _Hosted] = {}
 
-    async def run(self, spec: RunSpec, limits: Limits, watched: bool = False) -> Report | str:
+    async def run(self, spec: RunSpec) -> Report | str:
         try:
-            if spec.id in self._runs:
-                raise InputError(f"the run {spec.id} is still going")
             # Opening a backend imports its SDK, which would stall the other runs.
             backend = await asyncio.to_thread(spec.backend.open, spec.tools, spec.folder)
-            listener = self._events.setdefault(spec.id, []).append if watched else None
-            run = Run(spec, self._limiter(spec, limits), backend, listener)
-            self._runs.setdefault(spec.id, run)
+            if spec.id in self._hosted:
+                raise InputError(f"the run {spec.id} is still going")
+            events: list[Event] = []
+            run = Run(spec, self._limiter(spec), backend, events.append)
+            hosted = self._hosted[spec.id] = _Hosted(run, events)
             try:
+                hosted.heard_from_caller()
                 return await run.execute()
             finally:
-                if self._runs.get(spec.id) is run:
-                    del self._runs[spec.id]
+                del self._hosted[spec.id]
         except InputError as error:
             return str(error)
-        finally:
-            self._events.pop(spec.id, None)
 
     async def events(self, run_id: str, start: int) -> list[Event]:
-        return self._events.get(run_id, [])[start:]
+        if run_id not in self._hosted:
+            return []
+        self._hosted[run_id].heard_from_caller()
+        return self._hosted[run_id].events[start:]
 
     async def interrupt(self, run_id: str) -> None:
-        if run_id in self._runs:
-            self._runs[run_id].interrupt()
+        if run_id in self._hosted:
+            self._hosted[run_id].run.interrupt()
 
-    def _limiter(self, spec: RunSpec, limits: Limits) -> Limiter:
+    def _limiter(self, spec: RunSpec) -> Limiter:
         """A run that sets no limits joins those in force; others can change them only when idle."""
-        key = _account(spec)
+        key, limits = _account(spec), spec.limits
         current = self._limiters[key]
         if limits != current.limits:
-            if not any(_account(run.spec) == key for run in self._runs.values()):
+            if not any(_account(hosted.run.spec) == key for hosted in self._hosted.values()):
                 self._limiters[key] = Limiter(limits)
             elif limits != Limits():
                 raise InputError(f"other runs on this cluster are sharing {current.limits}")
@@ -81,10 +93,8 @@ def cluster_engine() -> Any:
 class RemoteRun:
     """Like `Run`, on the cluster's engine. Ray must be connected."""
 
-    def __init__(
-        self, spec: RunSpec, limits: Limits, on_event: Callable[[Event], object] | None = None
-    ) -> None:
-        self._spec, self._limits, self._on_event = spec, limits, on_event
+    def __init__(self, spec: RunSpec, on_event: Callable[[Event], object] | None = None) -> None:
+        self._spec, self._on_event = spec, on_event
         self._engine, self._interrupted = cluster_engine(), False
 
     def interrupt(self) -> None:
@@ -94,17 +104,17 @@ class RemoteRun:
         """Raises `ConnectionError` if the engine dies, which leaves the run ready to resume."""
         engine, run_id, seen = self._engine, self._spec.id, 0
         try:
-            reference = engine.run.remote(self._spec, self._limits, self._on_event is not None)
-            finished = asyncio.wrap_future(reference.future())
-            while not (await asyncio.wait([finished], timeout=POLL_SECONDS))[0]:
+            finished = asyncio.wrap_future(engine.run.remote(self._spec).future())
+            while not (await asyncio.wait([finished], timeout=0.1 if self._on_event else 1))[0]:
                 if self._interrupted:
                     await engine.interrupt.remote(run_id)
-                if self._on_event:
-                    for event in await engine.events.remote(run_id, seen):
+                for event in await engine.events.remote(run_id, seen):
+                    seen += 1
+                    if self._on_event:
                         self._on_event(event)
-                        seen += 1
             outcome: Report | str = finished.result()
         except import_ray().exceptions.RayActorError:
+            finished.cancel()
             raise ConnectionError(
                 f"the engine's actor died; resume with --resume {run_id}"
             ) from None

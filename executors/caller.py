@@ -80,6 +80,8 @@ class Caller:
             intent["inputs"] = inputs
         try:
             params = self._resolve(inputs, slots)
+            if begun and begun.doubted:
+                _check_unchanged(begun.params, params)
         except Unbound as missing:
             if not begun:
                 self._record("intent", params={}, **intent)
@@ -219,3 +221,10 @@ class Caller:
 
     def _in_doubt(self, action: str) -> bool:
         return action in self._ledger.latest and self._ledger.latest[action].doubted
+
+
+def _check_unchanged(sent: dict[str, Any], params: dict[str, Any]) -> None:
+    """A token protects only the same call: with another region, say, it would create anew."""
+    for name in {*sent, *params}:
+        if sent.get(name) != params.get(name) and MASK not in str(sent.get(name)):
+            raise Unbound(f"{name} is not what it was when this call was first sent")

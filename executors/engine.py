@@ -45,7 +45,7 @@ class Run:
         self.spec, self._on_event = spec, on_event
         self.backend = backend or spec.backend.open(spec.tools, spec.folder)
         self.program = program = spec.program(self.backend.registry)
-        hidden = [program.slots.get(name) for name in program.secrets]
+        hidden = [program.slots[name] for name in program.secrets]
         self._redact = Redactor([*hidden, *self.backend.secrets])
         sources = (pair for inputs in program.plan.inputs.values() for pair in inputs.items())
         self._secret_inputs = [(name, source) for name, source in sources if is_secret(name)]
@@ -57,7 +57,7 @@ class Run:
         self._caller = Caller(
             spec.id,
             self.backend,
-            limiter or Limiter(),
+            limiter or Limiter(spec.limits),
             spec.patience,
             self.ledger,
             self._record,
@@ -87,7 +87,7 @@ class Run:
     def _start(self, stack: ExitStack) -> None:
         spec, ledger = self.spec, self.ledger
         if spec.folder:
-            header = spec.header(self.program, self._redact)
+            header = spec.header(self.program, self.backend.region, self._redact)
             self._journal = stack.enter_context(open_journal(spec.folder, header))
             for event in self._journal.past:
                 ledger.apply(event)

@@ -31,6 +31,7 @@ class Call:
     result: Any = None
     error: str | None = None
     doubted: bool = False
+    took_effect: bool = False  # stays true if the operator later gives the call up
 
 
 class Ledger:
@@ -82,6 +83,7 @@ class Ledger:
         kind = event["event"]
         call.end, call.error = event["at"], event.get("error")
         call.result = event.get("result", call.result)
+        call.took_effect |= kind in ("returned", "done")
         if kind in ("returned", "unready"):
             call.state, call.doubted = "returned", False
         elif kind in ("done", "ready"):

@@ -75,8 +75,8 @@ class _Gate:
         self.room = limit.concurrency or math.inf
         self.windows = []
         if limit.rate:
-            calls = max(int(limit.rate), 1)
-            self.windows.append(_Window(calls, MARGIN * max(calls / limit.rate, 1)))
+            calls = int(limit.rate) if limit.rate % 1 == 0 else 1  # a fraction needs even spacing
+            self.windows.append(_Window(calls, MARGIN * calls / limit.rate))
             self.windows.append(_Window(math.ceil(2 * limit.rate * BURST_SECONDS), BURST_SECONDS))
 
     def delay(self) -> float:

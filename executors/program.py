@@ -12,10 +12,14 @@ from bpop.bindings import Constant, Inputs, Slot
 from bpop.errors import CycleError, InputError, unknown
 from bpop.order import Pair, PartialOrder
 from bpop.plan import Plan
-from bpop.redact import is_secret
+from bpop.redact import MASK, is_secret
 from executors.registry import Registry, Tool
 
 SLOT_VARIABLE = "BPOP_SLOT_{}"
+
+
+class Text(str):
+    """A value as a person typed it, still to be read by its slot's type."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,12 @@ class Program:
     plan: Plan  # with a source for every input
     order: PartialOrder
     needs: list[Pair]  # what data flow and the API demand, whether or not `order` has it
-    slots: dict[str, Any]
+    slots: dict[str, Any]  # the value of each, defaults included
     secrets: frozenset[str]  # the names of the secret slots
+
+    @property
+    def shown_slots(self) -> dict[str, Any]:
+        return {name: MASK if name in self.secrets else value for name, value in self.slots.items()}
 
     @cached_property
     def priority(self) -> dict[str, float]:
@@ -112,14 +120,16 @@ def _open_constants(plan: Plan, given: Mapping[str, Any]) -> Plan:
 def _slot_values(
     slots: Mapping[str, Slot], given: Mapping[str, Any], inventable: frozenset[str]
 ) -> dict[str, Any]:
-    values, missing = {}, []
+    values: dict[str, Any] = {}
+    missing = []
     for name, slot in slots.items():
-        value = given.get(name, os.environ.get(SLOT_VARIABLE.format(name)))
-        if value is not None:
-            values[name] = _read(slot, value) if isinstance(value, str) else value
-        elif slot.default is None and name in inventable:
+        variable = os.environ.get(SLOT_VARIABLE.format(name))
+        value = given.get(name, slot.default if variable is None else Text(variable))
+        if value is not None or name in given:
+            values[name] = _read(slot, str(value)) if isinstance(value, Text) else value
+        elif name in inventable:
             values[name] = f"Aa1_{secrets.token_hex(8)}"
-        elif slot.default is None:
+        else:
             missing.append(name)
     if missing:
         raise InputError(

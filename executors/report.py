@@ -34,7 +34,7 @@ def report_of(
 ) -> Report:
     unfinished = (call for call in ledger.latest.values() if call.state != "done")
     errors = [f"{call.action}: {call.error}" for call in unfinished if call.error]
-    took_effect = (call for call in ledger.calls if call.state in ("returned", "done"))
+    took_effect = (call for call in ledger.calls if call.took_effect)
     return Report(
         id=spec.id,
         status=status,

@@ -1,5 +1,6 @@
 """A sweep's configuration: its schema, and loading it so that mistakes are caught at once."""
 
+import os
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -168,9 +169,11 @@ def _lowered(value: Any) -> Any:
 
 
 def _check(config: Config) -> None:
-    for key in ("scenarios", "ip_cov", "epsilon", "seeds", "methods"):
+    for key in ("scenarios", "ip_cov", "epsilon", "seeds", "methods", "alphas"):
         values = getattr(config, key)
-        if not values or any(isinstance(v, list | dict | None) for v in values):
+        if (not values and key != "alphas") or any(
+            isinstance(v, list | dict | None) for v in values
+        ):
             raise InputError(f"{key} needs a plain list of one or more values")
         if len(set(values)) < len(values):
             raise InputError(f"{key} lists a value twice")
@@ -202,6 +205,7 @@ def _check(config: Config) -> None:
         check_estimator("threshold", alpha)
     if bool(config.execution.llm_url) != bool(config.execution.llm_model):
         raise InputError("execution.llm_url and execution.llm_model go together")
+    config.output_dir = os.path.expanduser(config.output_dir)  # noqa: PTH111 (it never raises)
     scheme, found, _ = (config.tracking_uri or "sqlite://").partition("://")
     if not found or scheme == "file":
         raise InputError("tracking_uri must be a server (http://...) or a database (sqlite:///...)")

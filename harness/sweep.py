@@ -31,7 +31,7 @@ def run_sweep(
     """Finish whatever the sweep's folder lacks, then bring MLflow and the report up to date."""
     jobs = expand(config)
     with (
-        open_store(Path(config.output_dir).expanduser(), fresh=fresh) as store,
+        open_store(Path(config.output_dir), fresh=fresh) as store,
         ExitStack() as stack,
     ):
         pending = {job.id: job for job in jobs if not store.is_finished(job)}

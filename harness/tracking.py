@@ -19,6 +19,7 @@ from typing import Any
 import filelock
 import yaml
 
+from bpop.redact import Redactor
 from harness.config import Config
 from harness.grid import Entry, Job
 from harness.outcome import POSTERIOR, Outcome
@@ -43,7 +44,7 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 def without_credentials(text: str) -> str:
-    return re.sub(r"(?<=://)[^/\s]*@|(?<=[?&])(?i:password|token|key)=[^&\s]*", "", text)
+    return str(Redactor()(re.sub(r"(?<=://)\S*@", "", text)))
 
 
 def shown_config(config: Config) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bpop import draw
+from bpop.errors import InputError
 from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
 from bpop.inference.metropolis import VARIABLES
@@ -59,7 +60,10 @@ def settings_of(job: Job) -> Settings:
 def _infer(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
     problem = Problem(job.traces.log, settings_of(job))
     with _scratch_file(checkpoint) as path:
-        sampling = load_checkpoint(path) if checkpoint else begin(problem)
+        try:
+            sampling = load_checkpoint(path) if checkpoint else begin(problem)
+        except InputError:  # a damaged checkpoint costs only time: the chain comes out the same
+            sampling = begin(problem)
         pause_at = sampling.seconds + seconds
         while not (sampling := proceed(problem, sampling)).stopped:
             if sampling.seconds >= pause_at:

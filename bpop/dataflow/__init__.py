@@ -1,5 +1,6 @@
 """Learning where each parameter comes from: an earlier result, a constant, or a slot."""
 
+import random
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import count
@@ -16,6 +17,7 @@ from bpop.bindings import (
     Record,
     Slot,
     Source,
+    producers,
     rewrite,
     walk,
 )
@@ -26,22 +28,25 @@ from bpop.dataflow.origins import (
     field_of,
     is_telling,
     key_of,
+    offerer,
     origin_of,
     values_in,
 )
+from bpop.dataflow.text import excerpted, joined
 from bpop.plan import Knowledge
-from bpop.redact import MASK, Redactor
+from bpop.redact import MASK, Redactor, is_secret
 from bpop.text import embedded_json
+from bpop.traces.model import listed
 from bpop.traces.selection import Selection
 
-MAX_RUNS = 200  # spread over the log; more would change no verdict
+MAX_RUNS = 200  # chosen at random; more would change no verdict
 MAX_DEPTH = 12
 
 
 def learn_inputs(selection: Selection) -> dict[str, Inputs]:
-    """A source for each parameter that at least half of an action's calls pass."""
+    """A source for each parameter. What it could not bind is added to `selection.notes`."""
     recorded = [run for run in selection.runs if any(call.params for call in run.calls.values())]
-    runs = recorded[:: len(recorded) // MAX_RUNS + 1]
+    runs = recorded if len(recorded) <= MAX_RUNS else random.Random(0).sample(recorded, MAX_RUNS)
     scopes = [Scope(run, frozenset(selection.actions)) for run in runs]
     redact = Redactor()
     redact.learn([[call.params, call.result] for run in runs for call in run.calls.values()])
@@ -51,31 +56,43 @@ def learn_inputs(selection: Selection) -> dict[str, Inputs]:
         samples = [Sample(s, dict(c.params)) for s, c in calls if c and c.params is not None]
         if sources := learner.fields(samples, action, 0):
             inputs[action] = sources
+    if learner.optional:
+        selection.notes.append(
+            f"Left out parameters that only some calls pass: {listed(learner.optional)}."
+        )
+    if learner.picked:
+        selection.notes.append(
+            "These came from an earlier result, but from no fixed place or from an action that is "
+            f"left out, so they are slots: {listed(learner.picked)}."
+        )
     return learner.with_slots_merged(inputs)
 
 
 class _Learner:
     def __init__(self, redact: Redactor) -> None:
         self._redact = redact
+        self.optional: list[str] = []
+        self.picked: list[str] = []
         self._slots: dict[str, tuple[str, dict[Scope, str]]] = {}  # parameter and values, by slot
 
     def fields(self, samples: Sequence[Sample], action: str, depth: int) -> Inputs:
-        names = Counter(name for sample in samples for name in sample.value)
-        return {
-            str(name): self._source(
-                [s._replace(value=s.value[name]) for s in samples if name in s.value],
-                action,
-                str(name),
-                depth,
+        sources: Inputs = {}
+        for name, runs in Counter(name for sample in samples for name in sample.value).items():
+            own = [s._replace(value=s.value[name]) for s in samples if name in s.value]
+            source = (
+                self._source(own, action, str(name), depth) if 2 * runs >= len(samples) else None
             )
-            for name, runs in names.items()
-            if 2 * runs >= len(samples)
-        }
+            if source and (runs >= CONSISTENT * len(samples) or producers({"": source})):
+                sources[str(name)] = source
+            elif depth == 0:
+                self.optional.append(f"{action}.{name} ({runs / len(samples):.0%})")
+        return sources
 
     def _source(self, samples: Sequence[Sample], action: str, name: str, depth: int) -> Source:
         if source := _item(samples, name) or origin_of(samples, action, name):
             return source
-        shaped = self._shaped(samples, action, name, depth + 1) if depth < MAX_DEPTH else None
+        whole = depth >= MAX_DEPTH or is_secret(name)
+        shaped = None if whole else self._shaped(samples, action, name, depth + 1)
         if shaped and any(map(_is_live, walk(shaped))):
             return shaped
         values = [sample.value for sample in samples]
@@ -86,7 +103,15 @@ class _Learner:
         slot = next(candidate for candidate in names if candidate not in self._slots)
         self._slots[slot] = name, {sample.scope: key_of(sample.value) for sample in samples}
         textual = all(isinstance(value, str) for value in values)
-        return Slot(name=slot, type="string" if textual else "json", secret=secret)
+        origin = offerer(samples, action, name)
+        if origin and not secret:
+            self.picked.append(f"{action}.{name} from {origin}")
+        return Slot(
+            name=slot,
+            type="string" if textual else "json",
+            secret=secret,
+            chosen_from=origin if origin and samples[0].scope.is_planned(origin) else None,
+        )
 
     def _shaped(
         self, samples: Sequence[Sample], action: str, name: str, depth: int
@@ -109,16 +134,16 @@ class _Learner:
         inner = [embedded_json(value) if isinstance(value, str) else None for value in values]
         if encoded := most(dict, inner) or most(list, inner):
             return Json(of=self._source(encoded, action, name, depth))
+        if (texts := most(str, values)) and not any(self._is_secret(name, s.value) for s in texts):
+            return joined(texts, action, name) or excerpted(texts, action, name)
         return None
 
     def _each(self, samples: Sequence[Sample], action: str, name: str, depth: int) -> Each | None:
         """A list with an element made from each element of a list in an earlier result."""
         candidates: dict[tuple[str, Any], list[tuple[Sample, list[Any]]]] = {}
         for sample in samples:
-            for producer, path, elements in sample.scope.lists:
-                if len(elements) == len(sample.value) and sample.scope.is_available(
-                    producer, action
-                ):
+            for producer, path, elements in sample.scope.offered(list, action):
+                if len(elements) == len(sample.value):
                     candidates.setdefault((producer, path), []).append((sample, elements))
         for (producer, path), matched in candidates.items():
             if len(matched) < CONSISTENT * len(samples):

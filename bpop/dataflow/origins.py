@@ -26,27 +26,29 @@ _IDENTIFIER = re.compile(r"(^| )(id|ids|id set|uuid|guid|arn|arns|identifier|han
 _PLACE = re.compile(r"(^| )(region|zone)( id| name)?$")
 _AMBIENT = re.compile(r"(^| )(account|owner|tenant|org|organization|subscription|project) id$")
 _REGION = re.compile(r"(us|eu|ap|sa|ca|me|af|cn)-[a-z]+(-\d)?-?[a-z]?")
-_RANDOM = re.compile(r"(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{8,}")
+_RANDOM = re.compile(r"(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{8,}|(?=[A-Z]*\d)(?=\d*[A-Z])[A-Z0-9]{10,}")
 
 
 class Scope:
     """One run's results, indexed by value."""
 
     def __init__(self, run: Run, producers: frozenset[str]) -> None:
-        self.calls = run.calls
+        self.calls, self._producers = run.calls, producers
         self._spans = dict(zip(run.calls, spans_of(list(run.calls.values())), strict=True))
         self._rank = {action: rank for rank, action in enumerate(run.calls)}
         self._places: dict[str, list[tuple[str, Steps]]] = defaultdict(list)
-        self.lists: list[tuple[str, Steps, list[Any]]] = []
+        self._fresh: list[tuple[str, Steps, Any]] = []
+        self._first_passed: dict[str, int] = {}
         supplied: set[str] = set()  # values that entered the run as parameters
         for action, call in run.calls.items():
             own = {key_of(value) for _, value in values_in(call.params or {})}
+            self._first_passed |= dict.fromkeys(own - self._first_passed.keys(), self._rank[action])
             supplied |= own - self._places.keys()
-            for path, value in values_in(call.result) if action in producers else ():
+            for path, value in values_in(call.result):
                 if (key := key_of(value)) not in own and key not in supplied:
                     self._places[key].append((action, path))
-                    if isinstance(value, list) and value:
-                        self.lists.append((action, path, value))
+                    if action in producers and value and not isinstance(value, dict | bool):
+                        self._fresh.append((action, path, value))
 
     def is_available(self, producer: str, consumer: str) -> bool:
         earlier = self._rank[producer] < self._rank[consumer]
@@ -61,6 +63,19 @@ class Scope:
         found = self._places.get(key_of(value), ())
         return [place for place in found if self.is_available(place[0], consumer)]
 
+    def offered(self, kind: Any, consumer: str) -> list[tuple[str, Steps, Any]]:
+        """The new values of this `kind` in the results that `consumer` could have seen."""
+        return [
+            f for f in self._fresh if isinstance(f[2], kind) and self.is_available(f[0], consumer)
+        ]
+
+    def echoes(self, value: Any, producer: str) -> bool:
+        """Whether `value` had been passed to `producer`, or to a call before it."""
+        return self._first_passed.get(key_of(value), math.inf) <= self._rank[producer]
+
+    def is_planned(self, action: str) -> bool:
+        return action in self._producers
+
 
 class Sample(NamedTuple):
     """A parameter's value, or a part of it, in one run."""
@@ -74,7 +89,7 @@ def origin_of(samples: Sequence[Sample], consumer: str, name: str) -> Output | N
     matches, firsts = Counter[tuple[str, Steps]](), Counter[str]()
     for sample in samples:
         places = sample.scope.places(sample.value, consumer)
-        matches.update(places)
+        matches.update(place for place in places if sample.scope.is_planned(place[0]))
         firsts.update(action for action, _ in places[:1])
     values = [sample.value for sample in samples]
     candidates = [
@@ -90,6 +105,16 @@ def origin_of(samples: Sequence[Sample], consumer: str, name: str) -> Output | N
     return Output(action=action, path=path)
 
 
+def offerer(samples: Sequence[Sample], consumer: str, name: str) -> str | None:
+    """The action whose result nearly always holds the value, though at no one place."""
+    actions = Counter(action for s in samples for action in dict(s.scope.places(s.value, consumer)))
+    telling = is_telling([sample.value for sample in samples], name)
+    return next(
+        (a for a, runs in actions.most_common(1) if telling and runs >= CONSISTENT * len(samples)),
+        None,
+    )
+
+
 def is_telling(values: Sequence[Any], *names: str) -> bool:
     """Whether it would mean something for these values, under these names, to match elsewhere."""
     leaves = [leaf for _, leaf in values_in(values[0]) if not isinstance(leaf, dict | list)]
@@ -97,16 +122,21 @@ def is_telling(values: Sequence[Any], *names: str) -> bool:
         leaf for leaf in leaves if not isinstance(leaf, bool) and leaf not in (None, "", MASK)
     ]
     labels = [words_of(name) for name in names]
-    if all(_REGION.fullmatch(str(leaf)) for leaf in leaves) or any(map(_PLACE.search, labels)):
+    random = any(_RANDOM.search(str(leaf)) for leaf in leaves)
+    if all(_REGION.fullmatch(str(leaf)) for leaf in leaves):
+        return False
+    if any(map(_PLACE.search, labels)) and not random:
         return False
     counts = Counter(map(key_of, values))
     if sum(n * math.log(len(values) / n) for n in counts.values()) >= SURPRISE:
         return True
-    if len(counts) == 1 and any(map(_AMBIENT.search, labels)):
+    shortest, varies = min(map(len, counts)), len(counts) > 1
+    if not varies and any(map(_AMBIENT.search, labels)):
         return False
-    long_and_varying = len(counts) > 1 and all(len(key) >= 8 for key in counts)
-    random = any(_RANDOM.search(str(leaf)) for leaf in leaves)
-    return long_and_varying or random or any(map(_IDENTIFIER.search, labels))
+    named = any(map(_IDENTIFIER.search, labels)) and (
+        varies or shortest >= 6 or len(set(names)) < len(names)
+    )
+    return named or random or (varies and shortest >= 8)
 
 
 def values_in(value: Any) -> Iterator[tuple[Steps, Any]]:

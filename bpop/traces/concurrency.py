@@ -14,8 +14,6 @@ import numpy as np
 from bpop.traces.log import Log, count_before
 from bpop.traces.model import Call
 
-MAX_VARIANTS = 8  # of one run with ties
-
 Span = tuple[float, float]
 Shape = tuple[tuple[int, ...], tuple[Span, ...] | None]  # None where the calls are sequential
 
@@ -81,7 +79,7 @@ def _variants(spans: Sequence[Span]) -> Iterator[list[int]]:
 
     by_time = sorted(range(len(spans)), key=spans.__getitem__)
     ties = [list(tie) for _, tie in groupby(by_time, moment)]
-    for number in range(min(max(map(len, ties)), MAX_VARIANTS)):
+    for number in range(max(map(len, ties))):
         forwards = [tie[number % len(tie)] for tie in ties]
         yield forwards
         yield _latest_first(forwards, spans)

@@ -1,10 +1,10 @@
 """Choosing the runs and actions that a plan is learned from, and saying what was left out."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 from bpop.errors import InputError, unknown
@@ -85,7 +85,7 @@ def select(
 
 def group_by(traces: Traces, field: str) -> dict[str, Traces]:
     """Split runs by a field of their records; a dotted name reaches into nested ones."""
-    groups: dict[str, Traces] = defaultdict(Traces)
+    groups: dict[str, Traces] = defaultdict(lambda: Traces(notes=traces.notes))
     for trace in traces:
         value = _field(trace.fields, field)
         groups[f"no {field}" if value is None else str(value).strip()].append(trace)
@@ -107,6 +107,7 @@ def _successful_runs(
 ) -> tuple[list[Run], dict[str, str]]:
     names = {call.action for trace in traces for call in trace.calls}
     tools: dict[str, str] = {}
+    roles = _roles(traces) if repeats == "number" else {}
 
     @cache
     def objection(tool: str) -> str | None:
@@ -136,12 +137,47 @@ def _successful_runs(
                 left_out[why or "repeated call"][tool] += 1
             else:
                 seen[tool] = seen.get(tool, 0) + 1
-                calls[tool if seen[tool] == 1 else occurrence(tool, seen[tool])] = call
+                number = roles[tool](call) if tool in roles else seen[tool]
+                calls[tool if number == 1 else occurrence(tool, number)] = call
         if calls:
             runs.append(Run(trace.id, calls))
         else:
             left_out["run"]["no calls"] += 1
     return runs, tools
+
+
+def _roles(traces: Iterable[Trace]) -> dict[str, Callable[[Call], int]]:
+    """How to number the repeats of each tool that every run calls with the same few values.
+
+    `create(name="web")` and `create(name="db")` are two actions, whichever of them comes first.
+    """
+    by_tool: dict[str, list[list[Call]]] = defaultdict(list)
+    recorded = any(call.params for trace in traces for call in trace.calls)
+    for trace in traces if recorded else ():
+        own: dict[str, list[Call]] = defaultdict(list)
+        for call in trace.calls:
+            if call.ok and trace.status == "success":
+                own[call.action].append(call)
+        for tool, calls in own.items():
+            by_tool[tool].append(calls)
+
+    roles: dict[str, Callable[[Call], int]] = {}
+    for tool, runs in by_tool.items():
+        for name in (runs[0][0].params or ()) if len(runs[0]) > 1 else ():
+            value = partial(_parameter, name=name)
+            numbers = {value(call): number for number, call in enumerate(runs[0], 1)}
+            if all(sorted(map(value, calls)) == sorted(numbers) for calls in runs):
+                roles[tool] = partial(_number, name=name, numbers=numbers)
+                break
+    return roles
+
+
+def _parameter(call: Call, name: str) -> str:
+    return repr((call.params or {}).get(name))
+
+
+def _number(call: Call, name: str, numbers: dict[str, int]) -> int:
+    return numbers[_parameter(call, name)]
 
 
 def _left_out(kind: str, counts: Counter[str]) -> str:

@@ -14,6 +14,7 @@ CLOUDS = ("aliyun", "aws")
 class Backend:
     registry: Registry
     is_cloud = False
+    region: str | None = None  # where the backend, and not the plan, decides it
     time_scale = 1.0  # real seconds per second of polling and backoff
     secrets: tuple[str, ...] = ()  # credentials, to be masked wherever they turn up
 

@@ -103,6 +103,7 @@ class AwsBackend(Backend):
                 raise InputError(
                     "no AWS credentials: set AWS_PROFILE, or AWS_ACCESS_KEY_ID and so on"
                 )
+            self.region = session.region_name
             self.secrets = tuple(filter(None, credentials.get_frozen_credentials()[:3]))
             self._clients = {
                 service: session.client(service, endpoint_url=endpoint, config=options)

@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 import json
+import re
 import sys
 import traceback
 from collections.abc import Callable
@@ -98,4 +99,6 @@ def _describe(function: Callable[..., Any]) -> Tool:
 def _fate(error: BaseException) -> Fate:
     if getattr(error, "retryable", False) or isinstance(error, ConnectionRefusedError):
         return "busy"
-    return "unknown" if isinstance(error, TimeoutError | ConnectionError) else "refused"
+    # HTTP clients' and subprocess's errors derive from neither built-in, so go by their names.
+    kinds = [kind.__name__ for raised in (error, error.__cause__) for kind in type(raised).__mro__]
+    return "unknown" if re.search("Timeout|Connection|Transport", " ".join(kinds)) else "refused"

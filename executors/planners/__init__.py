@@ -1,5 +1,6 @@
 """Planners: one call turns a request into a plan and slots; later calls choose one step each."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +12,9 @@ from bpop.redact import Redactor
 from executors.ledger import Ledger
 from executors.program import Program
 from executors.registry import Registry
+
+ASSIGNMENT = re.compile(r"([\w.]+)=(\S+)")  # in a request
+_URL = re.compile(r"https?://([^/\s@]*@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?(/\S*)?")
 
 
 @dataclass
@@ -74,6 +78,8 @@ class PlannerSpec:
     def __post_init__(self) -> None:
         if bool(self.url) != bool(self.model):
             raise InputError("an LLM planner needs both --llm-url and --model")
+        if self.url and not _URL.fullmatch(self.url):
+            raise InputError("--llm-url must look like http://localhost:8000/v1")
 
     @property
     def name(self) -> str:

@@ -18,10 +18,10 @@ import openai
 from bpop.bindings import Constant, Inputs, Unbound, describe, resolve
 from bpop.errors import InputError
 from bpop.plan import Plan
-from bpop.redact import MASK, is_secret
+from bpop.redact import MASK, Redactor, is_secret
 from bpop.text import embedded_json
-from executors.planners import Intent, PlannerError, PlannerSpec, Reply, Situation, Step
-from executors.program import check_parameters
+from executors.planners import ASSIGNMENT, Intent, PlannerError, PlannerSpec, Reply, Situation, Step
+from executors.program import Text, check_parameters
 from executors.threads import in_thread
 
 MAX_REPLY_BYTES = 2**20
@@ -50,13 +50,22 @@ class LlmPlanner:
         )
 
     async def parse(self, request: str, plans: Mapping[str, Plan]) -> Intent:
-        offered = {
-            name: {"does": plan.description, "slots": {n: s.default for n, s in plan.slots.items()}}
+        hidden = {
+            n for plan in plans.values() for n, s in plan.slots.items() if s.secret or is_secret(n)
+        }
+        secrets = {
+            name: Text(value) for name, value in ASSIGNMENT.findall(request) if name in hidden
+        }
+        defaults = {
+            name: {
+                slot.name: slot.default for slot in plan.slots.values() if slot.name not in hidden
+            }
             for name, plan in plans.items()
         }
-        names = {
-            name: {"type": ["string", "number"]} for plan in plans.values() for name in plan.slots
+        offered = {
+            name: {"does": plans[name].description, "slots": defaults[name]} for name in plans
         }
+        names = {name: {"type": ["string", "number"]} for own in defaults.values() for name in own}
         slots = {"type": "object", "properties": names, "additionalProperties": False}
         schema = {
             "type": "object",
@@ -65,7 +74,7 @@ class LlmPlanner:
         }
         message, tokens = await self._ask(
             _PARSE,
-            {"plans": offered, "request": request},
+            Redactor(secrets.values())({"plans": offered, "request": request}),
             self._spec.max_tokens,
             response_format={
                 "type": "json_schema",
@@ -74,7 +83,10 @@ class LlmPlanner:
         )
         match embedded_json(str(message.get("content"))):
             case {"plan": str(name), "slots": dict(given)} if name in plans:
-                known = {slot: value for slot, value in given.items() if slot in plans[name].slots}
+                read = {
+                    k: Text(v) if isinstance(v, str) else v for k, v in given.items() if k in names
+                }
+                known = {k: v for k, v in (read | secrets).items() if k in plans[name].slots}
                 return Intent(name, known, tokens)
         raise PlannerError(f"{self._spec.model} did not name one of: {', '.join(plans)}")
 
@@ -146,9 +158,7 @@ def _brief(situation: Situation) -> dict[str, Any]:
     return {
         "task": plan.description,
         "goals": sorted(plan.tool(goal) for goal in situation.goals if goal in situation.pending),
-        "slots": redact(
-            {n: situation.program.slots.get(n, s.default) for n, s in plan.slots.items()}
-        ),
+        "slots": redact(situation.program.slots),
         "history": [
             {"tool": call.tool, "arguments": clipped(call.params), "error": redact(call.error)}
             for call in situation.ledger.calls[-100:]
@@ -202,12 +212,11 @@ def _step(name: str, arguments: Any, situation: Situation) -> Step:
     inputs.pop(tool.token or "", None)
     check_parameters(name, tool, inputs)
     try:
-        params = {
-            k: resolve(v, ledger.blackboard, situation.program.slots) for k, v in inputs.items()
-        }
+        for source in inputs.values():
+            resolve(source, ledger.blackboard, situation.program.slots)
     except Unbound as missing:
         raise InputError(f"{name} lacks an input: {missing}") from None
-    repeat = action not in situation.pending and not tool.read_only
-    if repeat and any((c.tool, c.params, c.state) == (name, params, "done") for c in ledger.calls):
-        raise InputError(f"{name} has already been done with those arguments")
+    beyond_the_plan = action not in situation.pending and not tool.read_only
+    if beyond_the_plan and any((call.tool, call.state) == (name, "done") for call in ledger.calls):
+        raise InputError(f"{name} has already been done, and may not be repeated")
     return Step(action, name, inputs)

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 from bpop.errors import InputError
 from bpop.plan import Plan
-from executors.planners import Intent, Reply, Situation, Step
+from executors.planners import ASSIGNMENT, Intent, Reply, Situation, Step
+from executors.program import Text
 
 
 class RulePlanner:
@@ -15,8 +16,7 @@ class RulePlanner:
 
     async def parse(self, request: str, plans: Mapping[str, Plan]) -> Intent:
         """Slots are the `Name=value` words; the plan is the one described most like the rest."""
-        assignment = re.compile(r"([\w.]+)=(\S+)")
-        asked = _words(assignment.sub("", request))
+        asked = _words(ASSIGNMENT.sub("", request))
 
         def likeness(name: str) -> tuple[int, int]:
             described = _words(f"{name} {plans[name].description or ''}")
@@ -27,7 +27,7 @@ class RulePlanner:
             choices = ", ".join(plans)
             raise InputError(f"the rule-based planner cannot tell which plan that is: {choices}")
         return Intent(
-            best, {name: value.rstrip(",;") for name, value in assignment.findall(request)}
+            best, {name: Text(value.rstrip(",;")) for name, value in ASSIGNMENT.findall(request)}
         )
 
     async def next_step(self, situation: Situation, tokens_left: int) -> Reply:

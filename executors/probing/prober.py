@@ -15,10 +15,12 @@ import numpy as np
 from bpop.errors import InputError
 from bpop.order import PartialOrder
 from bpop.plan import Edge, Evidence, Plan
+from bpop.redact import Redactor
 from bpop.storage import check_format, write_file
 from bpop.text import parse_json, read_text
 from executors.probing.sandbox import Sandbox
 from executors.probing.search import Search, Trial
+from executors.spec import without_secrets
 
 FORMAT = 1
 TRIALS = "trials.jsonl"
@@ -46,8 +48,8 @@ class Prober:
         for number, line in enumerate(read_text(path).splitlines(), 1):
             record = parse_json(line, f"{path}, trial {number}")
             check_format("probe", isinstance(record, dict) and record.get("format"), FORMAT, path)
-            if record["subject"] != self._subject():
-                raise InputError(f"{path}: these trials are of another plan or backend")
+            if record.get("subject") != self._subject():
+                raise InputError(f"{path}: these trials are of another plan, backend or verify()")
             self._observe(record)
 
     def stop(self) -> None:
@@ -95,6 +97,9 @@ class Prober:
             update={
                 "edges": tuple(edge(*pair) for pair in order.edges),
                 "precedence": precedence.tolist(),
+                "inputs": {
+                    a: without_secrets(own, Redactor()) for a, own in original.inputs.items()
+                },
                 "independent": tuple(
                     (a, b)
                     for a, b in original.independent
@@ -137,9 +142,7 @@ class Prober:
         self.search.observe(Trial(record["order"], record["ok"], failed_call))
 
     def _subject(self) -> str:
-        material = [
-            self.original.actions,
-            self.sandbox.certain.edges,
-            self.sandbox.spec.backend.name,
-        ]
+        sandbox, backend = self.sandbox, self.sandbox.spec.backend
+        material: list[object] = [self.original.actions, sandbox.certain.edges, sandbox.can_verify]
+        material += [backend.name, backend.endpoint, backend.region]
         return hashlib.sha256(json.dumps(material).encode()).hexdigest()[:16]

@@ -1,5 +1,7 @@
 """Running one trial: reset, make the calls one by one in the given order, then verify."""
 
+import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -71,14 +73,17 @@ class Sandbox:
         return Trial(order, not objection), report
 
     async def _objection(self, backend: Backend) -> str:
-        """Empty if `verify()` holds. One that returns nothing is taken to work by assertions."""
+        """Empty if `verify()` holds. One with no `return` is taken to work by assertions."""
+        if not (verify := self._hook("verify", backend)):
+            return ""
         try:
-            verdict = (
-                await invoke(verify, {}) if (verify := self._hook("verify", backend)) else None
-            )
+            verdict = await invoke(verify, {})
         except Exception as error:
             return f"verify() raised {type(error).__name__}"
-        return "" if verdict is None or verdict else "verify() did not hold"
+        asserting = verdict is None and not re.search(
+            r"[:\n]\s*return \S", inspect.getsource(verify)
+        )
+        return "" if verdict or asserting else "verify() did not hold"
 
     def _fresh_backend(self, number: int) -> Backend:
         """A new simulator; or, for a file with no `reset()`, at least new module state."""

@@ -19,9 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpop.estimate import assemble, ranked
-from bpop.order import PartialOrder, Relation, transitive_reduction
+from bpop.order import PartialOrder, Relation, transitive_closure, transitive_reduction
 
 HOPELESS = 20  # failures without any success
+STUBBORN = 3  # failures of one order that should have worked
 FLAKY = 0.05
 UNLISTED, REVERSED = 0.02, 0.005  # priors for pairs that the plan leaves free, or orders otherwise
 EVEN_ODDS = math.log(2)
@@ -35,23 +36,34 @@ class Trial(NamedTuple):
     failed_call: str | None = None  # the action that failed, if one did and the prober may know
 
 
+class _Failure(NamedTuple):
+    order: tuple[str, ...]
+    pairs: NDArray[np.intp]  # those that it reversed, as flat indices
+    nearest: NDArray[np.intp]  # of those, the ones that end in the failed call, if that is known
+
+
 class Search:
     def __init__(self, plan: PartialOrder, certain: PartialOrder, *, verified: bool) -> None:
         """`certain` is never tested. `verified` says that a trial can fail after its last call."""
         self._plan, self._certain = plan, certain.closure
         self._possible = ~certain.closure.T & ~np.eye(len(plan.actions), dtype=bool)
-        # For each failure, as flat indices: the pairs it reversed, and those that end in its call.
-        self._failures: list[tuple[NDArray[np.intp], NDArray[np.intp]]] = []
+        self._failures: list[_Failure] = []
+        self._worked: list[tuple[str, ...]] = []
+        self._restored = np.zeros_like(self._possible)
         self._passed = np.zeros_like(self._possible)  # reversed, and the call worked all the same
         self._passed_discount = 0.3 if verified else 0.01
         self._sighted = False
-        self.trials = self.successes = 0
+        self.trials = 0
+
+    @property
+    def successes(self) -> int:
+        return len(self._worked)
 
     def observe(self, trial: Trial) -> None:
         self.trials += 1
         suspects = self._reversed_by(trial.order)
         if trial.ok:
-            self.successes += 1
+            self._worked.append(tuple(trial.order))
             self._possible &= ~suspects
             return
         pairs = nearest = np.flatnonzero(suspects)
@@ -63,7 +75,9 @@ class Search:
             )
             self._passed[:, worked] |= suspects[:, worked]
             nearest = pairs[pairs % len(suspects) == failed]
-        self._failures.append((pairs, nearest))
+        self._failures.append(_Failure(tuple(trial.order), pairs, nearest))
+        if self._puzzles().count(tuple(trial.order)) >= STUBBORN:
+            self._restore(trial)
 
     @property
     def confirmed(self) -> Relation:
@@ -76,14 +90,16 @@ class Search:
             culprits = pairs[alone[pairs] > 0]
             blamed[culprits] += len(culprits) == 1
         # Has a call ever failed with all that it could depend on done?
-        wary = not all(self._possible.flat[nearest].any() for _, nearest in self._failures)
-        return ((alone >= 1 + wary) & (blamed >= 2 + wary)).reshape(self._possible.shape)
+        wary = not all(self._possible.flat[nearest].any() for *_, nearest in self._failures)
+        proven = (alone >= 1 + wary) & (blamed >= 2 + wary)
+        return proven.reshape(self._possible.shape) | self._restored
 
     @property
     def finished(self) -> bool:
         """Whether every edge that is left is certain or confirmed."""
         settled = self._certain | self.confirmed
-        return self.successes > 0 and not (transitive_reduction(self._possible) & ~settled).any()
+        doubtful = transitive_reduction(self._possible) & ~settled
+        return self.successes > 0 and not doubtful.any() and not self._puzzles()
 
     def order(self) -> PartialOrder:
         """The plan less what is refuted, plus the suspects of failures that it cannot explain."""
@@ -99,6 +115,8 @@ class Search:
         rng, others = np.random.default_rng(self.trials), list(under_way)
         if not self.successes:
             return None if others or self.trials >= HOPELESS else self._likeliest_to_work(rng)
+        if puzzles := self._puzzles():
+            return None if others else list(puzzles[0])
         open_pairs = self._possible & ~self._certain & ~self.confirmed
         for order in others:
             open_pairs &= ~self._reversed_by(order)
@@ -109,6 +127,30 @@ class Search:
             if trial is not None
             else None
         )
+
+    def _puzzles(self) -> list[tuple[str, ...]]:
+        """The failed orders that the plan now allows. Each is tried again, in case of bad luck."""
+        return [
+            order
+            for order, pairs, _ in self._failures
+            if self._worked and not self._possible.flat[pairs].any()
+            if order not in self._worked and not self._reversed_by(order).any()
+        ]
+
+    def _restore(self, trial: Trial) -> None:
+        """No one pair explains `trial`, as when a call needs either of two. Follow what worked."""
+        everything = ~np.eye(len(self._possible), dtype=bool)
+        kept = [order for order in self._worked if not self._reversed_by(order).any()]
+        differing = [
+            self._reversed_by(trial.order, everything) & ~self._reversed_by(o, everything)
+            for o in kept
+        ]
+        at_fault = np.array([action == trial.failed_call for action in self._plan.actions])
+        self._restored |= min(
+            (d & at_fault if (d & at_fault).any() else d for d in differing), key=np.sum
+        )
+        self._certain = transitive_closure(self._certain | self._restored)
+        self._possible = transitive_closure(self._possible | self._restored)
 
     def _reverse_greedily(self, open_pairs: Relation, risk: NDArray[np.float64]) -> Relation | None:
         """Turn cover edges round, safest first. Turning one can never close a cycle."""
@@ -156,9 +198,9 @@ class Search:
         possible = self._possible.ravel()
         return [
             nearest[possible[nearest]] if possible[nearest].any() else pairs[possible[pairs]]
-            for pairs, nearest in self._failures
+            for _, pairs, nearest in self._failures
         ]
 
-    def _reversed_by(self, order: Sequence[str]) -> Relation:
+    def _reversed_by(self, order: Sequence[str], among: Relation | None = None) -> Relation:
         position = np.argsort([self._plan.index[action] for action in order])
-        return (position[:, None] > position) & self._possible
+        return (position[:, None] > position) & (self._possible if among is None else among)

@@ -132,7 +132,7 @@ async def _instant_calls(journals: Path) -> dict[str, Any]:
     plan = Plan.from_order(order, tools=dict.fromkeys(order.actions, "nothing"))
 
     async def run_in_turn(times: int) -> int:
-        reports = [await RemoteRun(_spec(plan, journals), Limits()).execute() for _ in range(times)]
+        reports = [await RemoteRun(_spec(plan, journals)).execute() for _ in range(times)]
         return sum(call["ok"] for report in reports for call in report["calls"])
 
     await run_in_turn(1)  # starts the actor

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bpop.errors import InputError
+from bpop.errors import InputError, unknown
 from harness.cli.shell import JsonFlag, option_in, progress_bar, say, show_table
 
 if TYPE_CHECKING:
@@ -92,19 +92,18 @@ def infer(
     required = {*(require or ()), *(action for pair in pins for action in pair)}
 
     groups = selecting.group_by(traces, group_by) if group_by else {"": traces}
-    for note in traces.notes if group_by else ():
-        say(note, stderr=True)
     selections = {}
     for name, own in groups.items():
         # With groups, what the user says of an action holds in the groups that have it.
-        known = {call.action for trace in own for call in trace.calls} if group_by else required
+        tools = {call.action for trace in own for call in trace.calls}
+        known = {a for a in required if not group_by or {a, a.rpartition("#")[0]} & tools}
         try:
             selections[name] = selecting.select(
                 own,
                 min_support=min_support,
                 repeats=repeats,
                 ignore=ignore or (),
-                require=required & known,
+                require=known,
             )
         except InputError as error:
             if not group_by:
@@ -112,6 +111,9 @@ def infer(
             say(f"No plan for {name}: {error}", "yellow", stderr=True)
     if not selections:
         raise InputError("no group gives a plan")
+    planned = {action: None for chosen in selections.values() for action in chosen.actions}
+    for stranger in {*required, *(action for pair in apart for action in pair)} - set(planned):
+        raise unknown("action", stranger, planned)
 
     from bpop.explain import explain
     from bpop.learning import knowledge_of, posterior_of

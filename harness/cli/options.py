@@ -54,9 +54,11 @@ Concurrencies = Annotated[
 
 
 def read_assignments(texts: list[str] | None) -> dict[str, str]:
+    from executors.program import Text
+
     if any("=" not in text for text in texts or ()):
         raise InputError("--set takes NAME=VALUE")  # the text is not echoed: it may be a secret
-    return dict(text.split("=", 1) for text in texts or ())
+    return {name: Text(value) for name, value in (text.split("=", 1) for text in texts or ())}
 
 
 def read_seed(seed: int | None) -> int:

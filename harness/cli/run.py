@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from executors.planners import Intent, PlannerSpec
 
 MANY_RUNS, PATIENCE = 50, 5
+JOURNALS = Path(".bpop/runs")
 PICTURES = (".svg", ".png", ".pdf")
 
 
@@ -63,7 +64,7 @@ def run(
     assume_failed: Annotated[
         list[str] | None, option_in("Recovery", "A call in doubt had none.", metavar="ACTION")
     ] = None,
-    journals: Annotated[Path, option_in("Recovery", "Where runs are kept.")] = Path(".bpop/runs"),
+    journals: Annotated[Path, option_in("Recovery", "Where runs are kept.")] = JOURNALS,
     llm_url: Annotated[str | None, option_in("Planner", "An OpenAI-compatible endpoint.")] = None,
     models: Annotated[
         list[str] | None, option_in("Planner", "With none, the planner is rule-based.", "--model")
@@ -107,8 +108,14 @@ def run(
     planners = _planners(llm_url, models, temperatures, seed=seed, max_tokens=max_tokens)
     if resume:
         spec = RunSpec.resumed(journals.resolve(), resume, slots)
-        if backend and BackendSpec(backend).name != spec.backend.name:
-            raise InputError(f"the run {resume} began on {spec.backend.name}, and must end there")
+        asked = {
+            "name": backend and BackendSpec(backend).name,
+            "endpoint": endpoint,
+            "region": region,
+        }
+        for key, value in asked.items():
+            if value and value != (began := getattr(spec.backend, key)):
+                raise InputError(f"the run {resume} began on {began}, and must end there")
         done, failed = _results(assume_done), tuple(assume_failed or ())
         spec = replace(spec, mode=mode or spec.mode, assume_done=done, assume_failed=failed)
     else:
@@ -130,14 +137,17 @@ def run(
         opened = None if dry_run else spec.backend.open(spec.tools, spec.folder)
         registry = opened.registry if opened else spec.backend.registry(spec.tools)
         program = spec.program(registry)
-        limits = options.read_limits(rates, concurrencies, registry)
+    if rates or concurrencies:
+        spec = replace(spec, limits=options.read_limits(rates, concurrencies, registry))
+    spec = replace(spec, slots=program.slots)  # an actor would read its own environment
     if dry_run:
         preview = run_view.dry_run(program)
         return print(json.dumps(preview)) if as_json else run_view.show_dry_run(preview)
     if spec.backend.is_cloud:
-        times = f", up to {runs} times" if runs > 1 else ""
-        calls = f"the {len(spec.plan.actions)} actions of {spec.plan.name or plan} on {spec.backend.name}{times}"
-        options.confirm(f"This runs {calls}, and may create resources that cost money.", yes)
+        run_view.show_order(spec, program, runs)
+        options.confirm(
+            f"This calls {spec.backend.name}, and may create resources that cost money.", yes
+        )
 
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(sys.stderr))
@@ -145,7 +155,9 @@ def run(
             from executors.cluster import connect
 
             stack.enter_context(connect(None if ray == "local" else ray))
-        session = Session(limits, traces, remote=bool(ray), backend=opened if runs == 1 else None)
+        session = Session(
+            spec.limits, traces, remote=bool(ray), backend=opened if runs == 1 else None
+        )
         try:
             work = (
                 session.one(spec)
@@ -156,8 +168,10 @@ def run(
         except ConnectionError as error:
             say(error, "red", stderr=True)
             raise typer.Exit(1) from None
-    if runs == 1 or reports[-1]["status"] != "success":
-        run_view.show_report(reports[-1], stderr=as_json)
+    where = ["--journals", str(journals)] * (journals != JOURNALS) + ["--ray", str(ray)] * bool(ray)
+    for report in reports:
+        if runs == 1 or spec.backend.is_cloud or report["status"] != "success":
+            run_view.show_report(report, where, stderr=as_json)
     if as_json:
         print(json.dumps(reports if runs > 1 else reports[0]))
     if timeline:

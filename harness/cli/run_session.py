@@ -50,7 +50,7 @@ class Session:
     async def _execute(self, spec: RunSpec, show: Callable[[Event], None] | None = None) -> Report:
         run: Run | RemoteRun
         if self._remote:
-            run = RemoteRun(spec, self._limiter.limits, show)
+            run = RemoteRun(spec, show)
         else:
             run = Run(spec, self._limiter, self._backend, show)
         with on_interrupt(run.interrupt):

@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from bpop.bindings import describe
-from bpop.redact import MASK, Redactor
+from bpop.redact import Redactor
 from executors.ledger import Event
 from executors.program import Program
 from executors.report import Report
+from executors.spec import RunSpec
 from harness.cli.shell import printable, progress_bar, say, show_table
 
 _STYLES = {"done": "green", "ready": "green", "busy": "yellow", "lost": "yellow"}
@@ -19,8 +20,7 @@ _STYLES = {"done": "green", "ready": "green", "busy": "yellow", "lost": "yellow"
 def dry_run(program: Program) -> dict[str, Any]:
     plan, order = program.plan, program.order
     layers = order.finish_times()
-    values = {name: program.slots.get(name, slot.default) for name, slot in plan.slots.items()}
-    redact = Redactor(values[name] for name in program.secrets)
+    redact = Redactor(program.slots[name] for name in program.secrets)
     redact.learn(plan.model_dump(mode="json", include={"inputs"}))
     steps = [
         {
@@ -40,7 +40,7 @@ def dry_run(program: Program) -> dict[str, Any]:
         "status": "dry-run",
         "calls": [],
         "schedule": steps,
-        "slots": redact({n: MASK if n in program.secrets else v for n, v in values.items()}),
+        "slots": redact(program.shown_slots),
         "added_edges": [edge for edge in order.edges if not stated.precedes(*edge)],
         "critical_path": order.critical_path(plan.seconds),
     }
@@ -63,6 +63,19 @@ def show_dry_run(preview: dict[str, Any]) -> None:
         say(f"Added {before} -> {after}, which the plan lacks and the calls need.", "yellow")
     say("Critical path: " + " -> ".join(preview["critical_path"]))
     say("Every input has a source. Nothing was called.", "green")
+
+
+def show_order(spec: RunSpec, program: Program, runs: int) -> None:
+    """What the operator is about to pay for."""
+    times = f", up to {runs} times" if runs > 1 else ""
+    say(f"About to run{times}: {', '.join(program.order.linear_extension())}", stderr=True)
+    for name, value in Redactor()(program.shown_slots).items():
+        say(f"  {name} = {value}", stderr=True)
+    if spec.planner.model and spec.mode != "expert":
+        say(
+            f"{spec.planner.model} may change arguments, and add other actions once each.",
+            stderr=True,
+        )
 
 
 @contextmanager
@@ -92,7 +105,7 @@ def live_progress(total: int) -> Iterator[Callable[[Event], None]]:
         yield show
 
 
-def show_report(report: Report, *, stderr: bool) -> None:
+def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> None:
     def tell(text: str, style: str | None = None) -> None:
         say(text, style, stderr=stderr)
 
@@ -111,7 +124,7 @@ def show_report(report: Report, *, stderr: bool) -> None:
     )
     if report["error"]:
         tell(report["error"], "red")
-    resume = f"bpop run --resume {report['id']}"
+    resume = shlex.join(["bpop", "run", "--resume", report["id"], *resume_flags])
     for action in report["in_doubt"]:
         call = next(call for call in reversed(report["calls"]) if call["step"] == action)
         tell(f"{action} may have taken effect, with {json.dumps(call['params'])}.", "yellow")

@@ -1,5 +1,6 @@
 """Scenarios: a true graph to score against, and the real runs of it where there are any."""
 
+import os
 from pathlib import Path
 
 from bpop.errors import InputError, unknown
@@ -16,7 +17,7 @@ def load_scenario(name: str) -> Scenario:
         return cloud_scenarios()[name.lower()]
     if recipe in RECIPES and (not colon or size.isdecimal()):
         return recipe_scenario(recipe, int(size) if size else None)
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (it never raises)
     if path.suffix or len(path.parts) > 1 or path.is_file():
         return file_scenario(path)
     error = unknown("scenario", name, [*cloud_scenarios(), *RECIPES])

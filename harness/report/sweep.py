@@ -40,12 +40,12 @@ def sweep_report(results: pd.DataFrame, jobs: list[Job], config: Config, store: 
     by_id = {job.id: job for job in jobs}
     shown = list(_showcase(done, by_id))
     sections = [*_recovery(done, config), *_execution(done, config), *_probing(done, by_id, store)]
-    counts = done[["real_traces", "synthetic_traces"]].mean()
+    real, synthetic = done.real_traces.mean(), done.synthetic_traces.mean()
+    mix = f" On average a cell has {real:.1f} real and {synthetic:.1f} synthetic traces."
     return render(
         "sweep.html",
         name=config.name,
-        protocol=f"{_PROTOCOLS[config.protocol]} On average a cell has {counts.iloc[0]:.1f} real"
-        f" and {counts.iloc[1]:.1f} synthetic traces.",
+        protocol=_PROTOCOLS[config.protocol] + ("" if done.empty else mix),
         caveats=caveats(results),
         sections=[section for section in sections if section.tables or section.figures],
         graphs=[pictures for cell in shown if (pictures := _pictures(cell, store))],

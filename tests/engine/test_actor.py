@@ -36,7 +36,7 @@ def cluster():
 def test_runs_on_a_cluster_share_one_limit():
     def remote(limits, on_event=None):
         return RemoteRun(
-            RunSpec(bundled_plans()["simple_ecs"], backend), limits, on_event
+            RunSpec(bundled_plans()["simple_ecs"], backend, limits=limits), on_event
         ).execute()
 
     async def scenario():
@@ -77,7 +77,7 @@ def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
                     spec = RunSpec.resumed(tmp_path, spec.id, secrets, patience=quick)
                 try:
                     told = replace(spec, assume_done=done, assume_failed=failed)
-                    report = await RemoteRun(told, Limits()).execute()
+                    report = await RemoteRun(told).execute()
                 except ConnectionError:
                     done, failed = {}, ()
                     await asyncio.sleep(0.5)

@@ -112,7 +112,7 @@ def test_round_trip_on_the_simulator(name):
     assert plan.inputs.keys() == set(plan.actions)
     assert set(plan.data_edges) == set(bundled_plans()[name].data_edges)
 
-    slots = {"RegionId": "cn-beijing", "ZoneId": "cn-beijing-a", "Amount": "3"}
+    slots = {"RegionId": "cn-beijing", "ZoneId": "cn-beijing-a", "Amount": 3}
     fresh = Run(RunSpec(plan, BackendSpec(seed=99, time_scale=1), slots=slots))
     report = run_in_virtual_time(fresh.execute())
     assert (report["status"], report["planner_calls"]) == ("success", 0)

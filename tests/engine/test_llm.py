@@ -101,7 +101,7 @@ def test_bad_replies_call_nothing_and_end_with_the_budget(model, tmp_path, reply
 
 
 def test_a_model_cannot_create_one_thing_twice_or_pass_its_tokens(model, tmp_path):
-    model.script = [calls("CreateVpc")]
+    model.script = [calls("CreateVpc"), calls("CreateVpc", '{"CidrBlock": "10.0.0.0/8"}')]
     report, _ = explore(model, tmp_path, max_tokens=250)
     assert (len(report["calls"]), report["planner_calls"]) == (1, 3)
     assert report["error"].endswith("used up its tokens")
@@ -115,7 +115,15 @@ def test_an_endless_reply_is_cut_off(model, tmp_path):
 
 def test_expert_makes_one_call_for_a_request_and_none_with_set(model, cli):
     model.script = [says(content='{"plan": "simple_ecs", "slots": {"Amount": 2}}')]
-    flags = ("--request", "two servers", "--llm-url", model.url, "--model", "scripted", "--json")
+    flags = (
+        "--request",
+        "two servers, AccountPassword=Hunter2xyz",
+        "--llm-url",
+        model.url,
+        "--model",
+        "scripted",
+        "--json",
+    )
     report = cli("run", *flags).json
     assert (report["planner_calls"], report["tokens"], len(report["created"][-1]["id"])) == (
         1,
@@ -123,4 +131,4 @@ def test_expert_makes_one_call_for_a_request_and_none_with_set(model, cli):
         2,
     )
     assert cli("run", "simple_ecs", "--set", "Amount=1", *flags).json["planner_calls"] == 0
-    assert len(model.requests) == 1
+    assert (len(model.requests), "Hunter2" in model.requests[0]) == (1, False)

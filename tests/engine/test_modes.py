@@ -5,12 +5,15 @@ import pytest
 
 import executors
 from bpop import InputError, PartialOrder, Plan
+from bpop.bindings import Constant, Slot
 from bpop.plan import Edge
 from executors.backends import BackendSpec
 from executors.caller import Patience
 from executors.engine import Run
 from executors.explore import explore
+from executors.limits import Limit, Limits
 from executors.planners import PlannerSpec
+from executors.program import Text
 from executors.spec import RunSpec
 from executors.virtual_time import run_in_virtual_time
 from harness.datasets.cloud import cloud_scenarios
@@ -71,7 +74,7 @@ def test_hybrid_gives_up_on_an_error_that_no_order_mends():
         ),
         ({"edges": (Edge(before="RunInstances", after="CreateVpc"),)}, {}, "against its data flow"),
         ({}, {"Zone": "x"}, "unknown slot 'Zone'.*ZoneId"),
-        ({}, {"Amount": "two"}, "Amount takes JSON"),
+        ({}, {"Amount": Text("two")}, "Amount takes JSON"),
     ],
 )
 def test_a_bad_plan_is_refused_before_any_call(changes, slots, message):
@@ -172,3 +175,29 @@ def test_an_interrupted_run_resumes_without_repeating(tmp_path):
     assert len(second.backend.simulator.state["resources"]) == 6
     with pytest.raises(InputError, match="not in doubt"):
         run_in_virtual_time(Run(replace(spec, assume_failed=("CreateVpc",))).execute())
+
+
+def test_a_clients_own_timeout_leaves_a_call_in_doubt(python_backend):
+    backend = python_backend(
+        "import subprocess\nasync def a(): raise subprocess.TimeoutExpired('x', 1)"
+    )
+    assert run(Plan(actions=("a",)), backend, mode="hybrid")["in_doubt"] == ["a"]
+
+
+def test_a_resumed_run_keeps_its_slots_and_limits(tmp_path):
+    limits = Limits(Limit(concurrency=2), {"ecs": Limit(concurrency=1)})
+    run(bundled_plans()["simple_ecs"], limits=limits, id="r", journals=tmp_path)
+    assert RunSpec.resumed(tmp_path, "r", {}).limits == limits
+    with pytest.raises(InputError, match="began with RegionId=cn-hangzhou"):
+        RunSpec.resumed(tmp_path, "r", {"RegionId": "cn-beijing"})
+
+
+def test_a_secret_written_into_a_plan_stays_out_of_the_journal(python_backend, tmp_path):
+    inputs = {
+        "x": Slot(name="pw", secret=True, default="first-secret"),
+        "password": Constant(value="second-secret"),
+    }
+    backend = python_backend("async def a(x, password): return [x, password]")
+    report = run(Plan(actions=("a",), inputs={"a": inputs}), backend, id="r", journals=tmp_path)
+    assert report["status"] == "success"
+    assert "-secret" not in str(report) + (tmp_path / "r" / "journal.jsonl").read_text()

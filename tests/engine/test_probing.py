@@ -115,3 +115,28 @@ def test_real_traces_and_thirty_blind_trials_give_the_true_graph(name):
     outcome = perform(Job(TraceSet(cloud_scenarios()[name], "real", 0), "probe", options, ()))
     found = outcome.estimates["probe"]
     assert (found.series["by_trial/f1"][0][1] < 1, found.metrics["f1"]) == (True, 1)
+
+
+def test_an_order_that_failed_is_never_allowed_again(python_backend):
+    backend = python_backend(
+        """
+        log = []
+        def reset(): log.clear()
+        def a(): log.append("a")
+        def b(): log.append("b")
+        def c(): assert log  # either will do
+        """
+    )
+    probed = probe(backend, Plan.from_order(PartialOrder.from_edges(["ab", "bc"])))
+    assert [edge.after for edge in probed.edges] == ["c"]
+    assert probed.diagnostics["probe"]["finished"]
+
+
+@pytest.mark.parametrize("check", ["assert log == ['a', 'b']", "if log == ['a', 'b']: return True"])
+def test_verify_may_assert_or_return(python_backend, check):
+    lines = ["log = []", "def reset(): log.clear()", f"def verify():\n    {check}"]
+    lines += [f"def {name}(): log.append('{name}')" for name in "ab"]
+    probed = probe(
+        python_backend("\n".join(lines)), Plan.from_order(PartialOrder.from_edges(["ab"]))
+    )
+    assert [(edge.before, edge.evidence) for edge in probed.edges] == [("a", "probed")]

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import bpop
-from bpop.bindings import describe
+from bpop.bindings import describe, resolve
 from bpop.dataflow import learn_inputs
 from bpop.explain import explain
 from bpop.redact import MASK, Redactor
@@ -107,9 +107,19 @@ def test_secrets_become_slots_wherever_they_are():
         "Body": '{"client_secret": "s3cr3t-s3cr3t"}',
         "Dsn": "postgres://app:pa55w0rd-x@db/app",
         "Again": "hunter2hunter2",
+        "Env": [{"name": "DB_PASSWORD", "value": "hunter2-env"}],
+        "Command": "mysql --password hunter2-cli",
     }
     plan = bpop.infer([[call("a", params)]] * 3).plan()
-    assert set(plan.slots) == {"AccountPassword", "api_key", "client_secret", "Dsn", "Again"}
+    assert set(plan.slots) == {
+        "AccountPassword",
+        "api_key",
+        "client_secret",
+        "Dsn",
+        "Again",
+        "value",
+        "Command",
+    }
     for secret in ("hunter2", "abcdef123456", "s3cr3t", "pa55w0rd"):
         assert secret not in plan.to_json()
 
@@ -151,3 +161,52 @@ def test_an_explanation_names_contradicting_runs_branches_and_loops():
     assert "no / yes. This plan would run both" in why.warnings[0]
     assert "loops or retries, of a, b" in why.warnings[1]
     assert "still adding" in why.saturation
+
+
+def test_ids_flow_through_text():
+    def run(n):
+        ticket = f"{n}f3a09c1e7"
+        return [
+            call("open", result=f"Done. Created ticket {ticket}."),
+            call("make", result={"id": 10_001 + n}),
+            call(
+                "use",
+                {"ticket": ticket, "url": f"/items/{10_001 + n}/tags", "item": str(10_001 + n)},
+            ),
+        ]
+
+    inputs = learn_inputs(selected([run(n) for n in range(8)]))["use"]
+    results = {"open": "Done. Created ticket abc-99. Bye", "make": {"id": 7}}
+    found = {name: resolve(source, results, {}) for name, source in inputs.items()}
+    assert found == {"ticket": "abc-99", "url": "/items/7/tags", "item": "7"}
+
+
+def test_a_value_picked_from_a_list_is_a_slot_behind_a_certain_edge():
+    def run(n):
+        flights = [f"flight-{n}-{k}" for k in range(3)]
+        return [call("search", result=flights), call("book", {"flight": flights[n % 3]})]
+
+    plan = bpop.infer([run(n) for n in range(9)]).plan()
+    assert (list(plan.slots), plan.edges[0].evidence) == (["flight"], "data")
+    assert "book.flight from search" in plan.diagnostics["notes"][-1]
+
+
+def test_repeats_are_told_apart_by_their_parameters():
+    def run(n):
+        made = [call("mk", {"name": name}, {"id": f"{name}-{n}"}) for name in ("web", "db")]
+        return [*made[:: 1 if n % 2 == 0 else -1], call("link", {"a": f"web-{n}", "b": f"db-{n}"})]
+
+    assert learned(run) == {
+        "mk.name": '"web"',
+        "mk#2.name": '"db"',
+        "link.a": "mk.id",
+        "link.b": "mk#2.id",
+    }
+
+
+def test_optional_alternating_and_small_values_are_not_fixed_or_bound():
+    def run(n):
+        params = {"env": "ab"[n % 2], "order_id": 1} | ({"force": True} if n % 3 else {})
+        return [call("user", result={"id": 1}), call("order", params)]
+
+    assert learned(run, runs=400) == {"order.env": "<env>", "order.order_id": "1"}

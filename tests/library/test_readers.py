@@ -88,6 +88,8 @@ BOMB = '<?xml version="1.0"?>\n<!DOCTYPE log [<!ENTITY a "aaaa">]><log>&a;</log>
         (CLEAN.replace("2024-03-01 09:00:00", "soon"), "line 4: cannot read 'soon'"),
         (CLEAN.replace("2024-03-01 09:00:00", ""), "line 4: this event has no time"),
         (CLEAN.replace("timestamp", "when"), "--time 'when'"),
+        ('case,activity\n1,"a\n1,b\n2,a\n', "line 2: a quote opens"),
+        ("case,activity,time\n1,a,23:59:50\n1,b,00:00:05\n", "past midnight"),
         (CLEAN + "3,op", "line 6: 2 cells"),
         (CLEAN.replace("2,open", ",open"), "line 3: this event has no case"),
         ("case,action,tool\n1,a,b\n", "could be 'action' or 'tool'; choose with --activity"),
@@ -262,3 +264,40 @@ def test_a_folder_passes_over_what_is_no_log_but_not_a_damaged_one(tmp_path):
     (tmp_path / "b.jsonl").write_text('["a"')
     with pytest.raises(InputError, match=r"b\.jsonl"):
         read_traces(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("fields", "worked"),
+    [
+        ({"status": 200}, True),
+        ({"status": 0, "error": None}, True),
+        ({"status": 500}, False),
+        ({"is_error": True}, False),
+        ({"status": "ok", "error": "boom"}, False),
+        ({"status": "done", "success": False}, False),
+        ({"success": 0}, False),
+    ],
+)
+def test_any_field_can_show_a_failure(read, fields, worked):
+    (trace,) = read({"calls": [{"action": "a", **fields}], **fields})
+    (event,) = read([{"case": 1, "action": "a", **fields}])[0].calls
+    assert (trace.status == "success", trace.calls[0].ok, event.ok) == (worked,) * 3
+
+
+def test_a_sequence_number_orders_events_that_tie(read):
+    assert names(read("case,activity,date,seq\n1,b,2024-03-01,10\n1,a,2024-03-01,9\n")) == [
+        ["a", "b"]
+    ]
+
+
+def test_sessions_and_replies_in_chat_logs(read):
+    def asks(name, **more):
+        return {"role": "assistant", "tool_calls": [{"function": {"name": name}}], **more}
+
+    loose = [asks("x", session_id="A"), asks("x", session_id="B"), asks("y", session_id="A")]
+    assert names(read(loose)) == [["x", "y"], ["x"]]
+    exchange = {
+        "request": {"messages": [asks("x")]},
+        "response": {"choices": [{"message": asks("y")}]},
+    }
+    assert names(read(exchange)) == [["x", "y"]]

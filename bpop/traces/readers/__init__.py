@@ -50,6 +50,7 @@ def read_traces(source: Any, **options: Any) -> Traces:
 
 def _read_paths(paths: Iterable[Path], options: Options) -> Traces:
     traces, formats, passed_over = Traces(), Counter[str](), []
+    owners = Counter[str]()  # of each run id, in files
     for path, named in _files(paths).items():
         try:
             found, kind = _read_file(path, options)
@@ -60,6 +61,7 @@ def _read_paths(paths: Iterable[Path], options: Options) -> Traces:
                 raise
             passed_over.append(str(error))
             continue
+        owners.update({trace.id for trace in found})
         traces += found
         traces.notes += found.notes
         formats[kind] += 1
@@ -70,6 +72,11 @@ def _read_paths(paths: Iterable[Path], options: Options) -> Traces:
     origin = ", ".join(f"{counted(files, 'file')} of {kind}" for kind, files in formats.items())
     read = f"Read {counted(len(traces), 'run')} with {counted(calls, 'call')} from {origin}."
     traces.notes = [read, *list(dict.fromkeys(traces.notes))[:20]]
+    if shared := [name for name, files in owners.items() if files > 1]:
+        traces.notes.append(
+            f"Several files have runs named {listed(shared, 3)}. Each was read as its own run; "
+            "if they are parts of one, join the files."
+        )
     if passed_over:
         traces.notes.append(
             f"Passed over {counted(len(passed_over), 'file')}: {listed(passed_over, 3)}"

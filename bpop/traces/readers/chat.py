@@ -1,14 +1,11 @@
 """Tool calls in a conversation: OpenAI's messages and response items, and Anthropic's blocks."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
 from bpop.errors import InputError
 from bpop.traces.model import Call
-from bpop.traces.readers.common import action_name, as_params, decoded
-
-_ERROR_TEXT = re.compile(r"\s*(error\b|traceback \(most recent)", re.IGNORECASE)
+from bpop.traces.readers.common import action_name, as_params, decoded, is_error
 
 
 def is_message(item: Any) -> bool:
@@ -84,10 +81,7 @@ def _results(message: dict[str, Any]) -> Iterator[tuple[Any, Any, bool]]:
 
 
 def _answer(call: Call, content: Any, failed: bool) -> None:
-    """OpenAI's format has no mark for a failed call, so its result has to show it."""
     if texts := _blocks({"content": content}, "text"):
         content = "".join(block["text"] for block in texts)
-    call.result = result = decoded(content)
-    if isinstance(result, dict):
-        failed = failed or bool(result.get("error"))
-    call.ok = not (failed or (isinstance(result, str) and _ERROR_TEXT.match(result)))
+    call.result = decoded(content)
+    call.ok = not (failed or is_error(call.result))

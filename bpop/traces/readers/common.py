@@ -11,9 +11,11 @@ from bpop.text import embedded_json
 from bpop.traces.readers.times import DATE_ORDERS, DateOrder
 
 SUCCESS = {"success", "successful", "succeeded", "ok", "complete", "completed", "done", "finished"}
-SUCCESS |= {"pass", "passed", "resolved", "true", "yes", "1", "1.0"}
+SUCCESS |= {"pass", "passed", "resolved", "true", "yes"}
 FAILURE = {"fail", "failed", "failure", "error", "errored", "exception", "timeout", "timed_out"}
-FAILURE |= {"aborted", "cancelled", "canceled", "interrupted", "skipped", "false", "no", "0", "0.0"}
+FAILURE |= {"aborted", "cancelled", "canceled", "interrupted", "skipped", "denied", "rejected"}
+FAILURE |= {"false", "no"}
+_ERROR_TEXT = re.compile(r"\s*(error\b|traceback \(most recent)", re.IGNORECASE)
 
 
 class Unrecognised(InputError):
@@ -72,3 +74,25 @@ def as_params(value: Any) -> dict[str, Any] | None:
 
 def word(value: Any) -> str:
     return str(value).strip().lower()
+
+
+def shows_failure(fields: dict[str, Any]) -> bool:
+    """Whether any field of a call's or a run's record says that it failed. Keys are `plain`."""
+    status = word(fields.get("status"))
+    if status in FAILURE or (len(status) == 3 and status.isdecimal() and status >= "400"):
+        return True
+    if any(
+        word(fields[key]) in (*FAILURE, "0", "0.0") for key in ("ok", "success") if key in fields
+    ):
+        return True
+    return any(
+        fields.get(key) and word(fields[key]) not in ("false", "no", "0", "none", "null")
+        for key in ("error", "iserror")
+    )
+
+
+def is_error(result: Any) -> bool:
+    """Many logs have no mark for a failed call, so its result has to show it."""
+    if isinstance(result, dict):
+        return bool(result.get("error") or result.get("isError"))
+    return isinstance(result, str) and bool(_ERROR_TEXT.match(result))

@@ -8,11 +8,12 @@ from bpop.errors import InputError
 from bpop.text import MAX_DEPTH, check_depth, json_error
 from bpop.traces.model import Call, Trace, Traces
 from bpop.traces.readers import chat, otel, records, table, wfformat
-from bpop.traces.readers.common import Options, Unrecognised
+from bpop.traces.readers.common import Options, Unrecognised, by_plain_key, first_of, plain
 
 Item = tuple[str, Any]  # a value, and where it stands
 
 _BLANK = re.compile(r"[\s\ufeff]*")
+_SESSION_KEYS = ("sessionid", "conversationid", "threadid", "runid", "traceid")
 _COLLECTIONS = ("traces", "runs", "data", "results", "records", "events", "conversations")
 
 
@@ -58,7 +59,7 @@ def _read_sequence(items: list[Item], source: str, options: Options) -> tuple[Tr
                 '{"calls": ["a", "b"]}'
             )
         if any(map(chat.is_message, values)):
-            return Traces([Trace(chat.read_messages(values, source), source)]), "chat messages"
+            return _read_sessions(values, source, options), "chat messages"
         items = [(source, values)]
 
     traces, kinds = Traces(), set()
@@ -68,6 +69,17 @@ def _read_sequence(items: list[Item], source: str, options: Options) -> tuple[Tr
         traces.append(found[0])
         kinds.add(found[1])
     return traces, " and ".join(sorted(kinds))
+
+
+def _read_sessions(messages: list[Any], source: str, options: Options) -> Traces:
+    """Loose messages are one run, unless they name their sessions."""
+    keys = (plain(options.case),) if options.case else _SESSION_KEYS
+    sessions: dict[str, list[Any]] = {}
+    name = source
+    for message in filter(chat.is_message, messages):
+        name = str(first_of(by_plain_key(message), *keys) or name)
+        sessions.setdefault(name, []).append(message)
+    return Traces(Trace(chat.read_messages(own, source), name) for name, own in sessions.items())
 
 
 def _collection(value: Any) -> list[Any] | None:

@@ -1,5 +1,6 @@
 """From a table of events to runs. CSV, XES and DataFrames all end here, so they give one result."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,13 +8,21 @@ from typing import Any
 
 from bpop.errors import InputError
 from bpop.traces.model import Call, Trace, Traces, counted, listed
-from bpop.traces.readers.common import FAILURE, Options, action_name, as_params, decoded
+from bpop.traces.readers.common import (
+    FAILURE,
+    Options,
+    action_name,
+    as_params,
+    decoded,
+    shows_failure,
+)
 from bpop.traces.readers.times import read_times
 
+CLOCK_ONLY = re.compile(r"\d\d?:[\d:.,]+ ?[a-zA-Z.]*")
 STARTS = {"start", "started", "begin"}
 _COMPLETES = {"", "complete", "completed", "end", "ended", "finish", "finished"}
 _ABORTS = {"ate_abort", "pi_abort", "abort", "withdraw", "autoskip", "manualskip"}
-_FAILURES = FAILURE - {"0", "0.0", "no"}  # in a table, these may as well be codes for success
+_HALF_A_DAY = 43_200
 
 
 @dataclass
@@ -35,6 +44,7 @@ def to_traces(events: Events, options: Options) -> Traces:
 
     paired = not STARTS.isdisjoint(stages) and not _COMPLETES.isdisjoint(stages)
     passed_over: Counter[str] = Counter()
+    dateless = any(CLOCK_ONLY.fullmatch(text) for text in columns.get("time", ())[:1])
     for case, indices in by_case.items():
         untimed = [index for index in indices if calls[index].start is None]
         if untimed and len(untimed) < len(indices):
@@ -42,14 +52,22 @@ def to_traces(events: Events, options: Options) -> Traces:
                 f"{events.place(untimed[0])}: this event has no time, while others of the case "
                 f"{case!r} have; fill it in, or remove the row"
             )
+        if "rank" in columns:
+            indices.sort(key=lambda index: int(columns["rank"][index]))
         own = [calls[index] for index in indices]
+        moments = [call.start or 0 for call in own] if dateless else [0]
+        if max(moments) - min(moments) > _HALF_A_DAY:
+            raise InputError(
+                f"{events.place(indices[0])}: the case {case!r} may run past midnight, and its "
+                "times have no dates; add them"
+            )
         if stages:
             own = _by_lifecycle(own, [stages[index] for index in indices], paired, passed_over)
         traces.append(Trace(own, case, fields=events.fields.get(case, {})))
     if passed_over:
         total, kinds = counted(passed_over.total(), "event"), listed(passed_over)
         traces.notes.append(f"Passed over {total} that neither start nor end a call: {kinds}.")
-    if calls and all(call.start is None for call in calls):
+    if "rank" not in columns and all(call.start is None for call in calls):
         traces.notes.append("There are no times, so the order of the file is the order of calls.")
     return traces
 
@@ -71,8 +89,10 @@ def _calls(events: Events, options: Options, notes: list[str]) -> list[Call]:
         call.end = start if end is None else end
         if start is not None and end is not None and end < start:
             raise InputError(f"{events.place(index)}: this event ends before it starts")
-    for call, status in zip(calls, columns.get("status", ()), strict=False):
-        call.ok = status.lower() not in _FAILURES
+    for role in ("status", "success", "error"):
+        failing = {text for text in set(columns.get(role, ())) if shows_failure({role: text})}
+        for call, text in zip(calls, columns.get(role, ()), strict=False):
+            call.ok = call.ok and text not in failing
     for call, text in zip(calls, columns.get("params", ()), strict=False):
         call.params = as_params(text)
     for call, text in zip(calls, columns.get("result", ()), strict=False):
@@ -104,7 +124,7 @@ def _by_lifecycle(
             event.ok = event.ok and not paired
             running[event.action].append(event)
             calls.append(event)
-        elif stage not in _COMPLETES and stage not in _ABORTS and stage not in _FAILURES:
+        elif stage not in _COMPLETES and stage not in _ABORTS and stage not in FAILURE:
             passed_over[stage] += 1
         else:
             begun = running[event.action].pop(0) if running[event.action] else None

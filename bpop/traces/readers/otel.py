@@ -25,8 +25,8 @@ _RESULTS = (
 
 
 class _Span(NamedTuple):
-    id: Any
-    parent: Any
+    id: str
+    parent: str
     failed: bool
     attributes: dict[str, Any]
     call: Call | None
@@ -38,12 +38,12 @@ def is_telemetry(document: Any) -> bool:
 
 def read_spans(documents: Iterable[Any], source: str) -> Traces:
     """A run per trace id, wherever in `documents` its spans are."""
-    by_trace: dict[str, dict[Any, _Span]] = defaultdict(dict)
+    by_trace: dict[str, dict[str, _Span]] = defaultdict(dict)
     for number, raw in enumerate(span for document in documents for span in _spans(document)):
         try:
             span = _read_span(raw, source)
             trace = first_of(raw | (raw.get("context") or {}), "traceId", "trace_id")
-            by_trace[str(trace)][span.id or number] = span  # an export may repeat a span
+            by_trace[str(trace)][span.id] = span  # an export may repeat a span
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{source}: span {number + 1} is malformed: {error}") from None
 
@@ -88,19 +88,19 @@ def _read_span(raw: dict[str, Any], source: str) -> _Span:
     kind = first_of(attributes, "openinference.span.kind", "gen_ai.operation.name")
     name = first_of(attributes, *_NAMES)
     if word(kind) not in ("tool", "execute_tool") and (kind or not name):
-        return _Span(identity, parent, failed, attributes, None)
+        return _Span(str(identity), str(parent), failed, attributes, None)
     call = Call(
         action_name(name or raw["name"].removeprefix("execute_tool ")),
         as_params(first_of(attributes, *_ARGUMENTS)),
         decoded(first_of(attributes, *_RESULTS)),
         not failed and "error.type" not in attributes,
-        _seconds(first_of(raw, "startTimeUnixNano", "start_time_unix_nano", "start_time"), source),
-        _seconds(first_of(raw, "endTimeUnixNano", "end_time_unix_nano", "end_time"), source),
+        _seconds(raw, "start", source),
+        _seconds(raw, "end", source),
     )
-    return _Span(identity, parent, failed, attributes, call)
+    return _Span(str(identity), str(parent), failed, attributes, call)
 
 
-def _inside_tool(span: _Span, spans: dict[Any, _Span]) -> bool:
+def _inside_tool(span: _Span, spans: dict[str, _Span]) -> bool:
     """A tool's own sub-calls overlap it, which must not be taken for independence."""
     seen = set()
     while span.parent in spans and span.parent not in seen:
@@ -123,7 +123,8 @@ def _value(typed: dict[str, Any]) -> Any:
     return int(value) if kind in ("intValue", "int_value") else value
 
 
-def _seconds(moment: Any, source: str) -> float | None:
-    if moment is None or isinstance(moment, int | float) or moment.isdecimal():
-        return None if moment is None else int(moment) / 1e9
-    return read_times([moment], lambda _: source)[0]
+def _seconds(raw: dict[str, Any], edge: str, source: str) -> float | None:
+    nanoseconds = first_of(raw, f"{edge}TimeUnixNano", f"{edge}_time_unix_nano")
+    if nanoseconds is not None:
+        return int(nanoseconds) / 1e9
+    return read_times([str(raw.get(f"{edge}_time") or "")], lambda _: source)[0]

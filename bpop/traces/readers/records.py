@@ -6,16 +6,17 @@ from bpop.errors import InputError
 from bpop.traces.model import Call, Trace
 from bpop.traces.readers import chat
 from bpop.traces.readers.common import (
-    FAILURE,
     SUCCESS,
     Options,
     action_name,
     as_params,
     by_plain_key,
     first_of,
+    is_error,
+    shows_failure,
     word,
 )
-from bpop.traces.readers.times import read_times
+from bpop.traces.readers.times import epoch_unit, read_times
 
 _CALL_LISTS = ("calls", "actions", "actionsequence")
 _NAMES = ("action", "actionname", "tool", "toolname")
@@ -47,16 +48,15 @@ def read_run(record: Any, place: str, options: Options) -> tuple[Trace, str] | N
     return Trace(calls, place if name is None else str(name), _status(fields), rest), kind
 
 
-def _conversation(fields: dict[str, Any], depth: int = 2) -> list[Any] | None:
-    """The first list of messages, at the top of the record or a little way down."""
-    values = [fields["calls"]] if "calls" in fields else fields.values()
-    for value in values:
-        if isinstance(value, list) and any(map(chat.is_message, value[:3])):
-            return value
-    found = (
-        _conversation(value, depth - 1) for value in values if isinstance(value, dict) and depth
-    )
-    return next(filter(None, found), None)
+def _conversation(fields: dict[str, Any]) -> list[Any]:
+    """The record's longest list of messages, then the reply if it is logged beside its request."""
+    values = [fields["calls"]] if "calls" in fields else list(fields.values())
+    for _ in range(2 * ("calls" not in fields)):
+        values += [inner for value in values if isinstance(value, dict) for inner in value.values()]
+    lists = (v for v in values if isinstance(v, list) and any(map(chat.is_message, v[:3])))
+    messages = max(lists, key=len, default=[])
+    reply = fields.get("response")
+    return [*messages, reply] if messages and chat.is_message(reply) else messages
 
 
 def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
@@ -75,7 +75,7 @@ def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
         else:
             given = first_of(fields, "params", "parameters", "arguments", "args", "input")
             result = first_of(fields, "result", "output", "response")
-            calls.append(Call(action_name(name), as_params(given), result, _worked(fields)))
+            calls.append(Call(action_name(name), as_params(given), result, _worked(fields, result)))
             start = first_of(fields, "start", "starttime", "timestamp", "time")
             times.append((calls[-1], start, first_of(fields, "end", "endtime")))
     _set_times(times, place, options)
@@ -84,20 +84,25 @@ def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
 
 def _set_times(times: list[tuple[Call, Any, Any]], place: str, options: Options) -> None:
     values = [value for _, start, end in times for value in (start, end)]
-    if not all(isinstance(value, int | float | None) for value in values):
+    if all(isinstance(value, int | float | None) for value in values):
+        unit = epoch_unit(min((value for value in values if value is not None), default=0))
+        values = [None if value is None else value / unit for value in values]
+    else:
         texts = ["" if value is None else str(value).strip() for value in values]
         values = read_times(texts, lambda _: place, options.date_order)
     for (call, *_), start, end in zip(times, values[::2], values[1::2], strict=True):
         call.start, call.end = start, end
 
 
-def _worked(fields: dict[str, Any]) -> bool:
-    verdict = first_of(fields, "ok", "success", "status")
-    return not fields.get("error") if verdict is None else word(verdict) not in FAILURE
+def _worked(fields: dict[str, Any], result: Any) -> bool:
+    vouched_for = fields.get("ok") is True  # then an error in the result is the tool's data
+    return not shows_failure(fields) and (vouched_for or not is_error(result))
 
 
 def _status(fields: dict[str, Any]) -> str:
-    verdict = first_of(fields, "status", "success", "ok", "reward")
-    if verdict is None or word(verdict) in SUCCESS:
-        return "success"
-    return word(verdict) if isinstance(verdict, str) else "failed"
+    """The word "success", or else why not. An unknown word is no evidence of success."""
+    status, reward = word(fields.get("status") or "success"), fields.get("reward")
+    if status not in SUCCESS and not status.isdecimal():
+        return status
+    unrewarded = isinstance(reward, int | float) and reward < 1
+    return "failed" if shows_failure(fields) or unrewarded else "success"

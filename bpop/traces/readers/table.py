@@ -9,7 +9,7 @@ from itertools import islice
 from bpop.errors import InputError, unknown
 from bpop.traces.model import Traces, listed
 from bpop.traces.readers.common import Options, Unrecognised, plain
-from bpop.traces.readers.events import STARTS, Events, to_traces
+from bpop.traces.readers.events import CLOCK_ONLY, STARTS, Events, to_traces
 
 SEPARATORS = ",;\t|"
 HEADER_WITHIN = 50  # lines
@@ -32,18 +32,22 @@ _HEADINGS = {
         "timetimestamp",
         "end endtime endtimestamp enddate endedat complete completetime completetimestamp"
         " completedat finishedat finishtime",
-        "timestamp datetime eventtime ts",
+        "timestamp datetime eventtime ts timestampms timems epoch",
         "time",
         "date createdat",
     ),
     "start": ("start starttime starttimestamp startdate startedat begin",),
     "lifecycle": ("lifecycletransition", "lifecycle transition"),
-    "status": ("status ok success",),
+    "status": ("status",),
+    "success": ("ok success",),
+    "error": ("error iserror",),
     "params": ("params parameters arguments args",),
     "result": ("result output",),
 }
-_RANKS = ("seq", "sequence", "position", "step", "stepnumber", "stepindex", "index")
-_LOOKS_LIKE_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d")
+_RANKS = ("seq", "sequence", "position", "step", "stepnumber", "stepindex", "index", "order")
+_LOOKS_LIKE_TIME = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d|1\d{9}(\d{3})*\b"
+)
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 Rows = Iterable[tuple[int, Sequence[str]]]  # each with its line number
@@ -89,8 +93,9 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
     columns = {role: cells[at] for role, at in chosen.items()}
     spare = {names[at]: cells[at] for at in extras if at not in chosen.values()}
     _complete(columns, spare)
-    if not {"time", "start"} & set(columns):
-        _check_no_time(next(iter(fields.values()), {}), source)
+    if not {"time", "start", "rank"} & set(columns):
+        first = next(iter(fields.values()), {})
+        _check_no_time({h: text for h, text in first.items() if h != header[case]}, source)
     traces = to_traces(Events(columns, lambda at: f"{source}, line {lines[at]}", fields), options)
     used = ", ".join(f"{role} from {header[at]!r}" for role, at in chosen.items())
     traces.notes.insert(0, f"Took {used}.")
@@ -125,8 +130,15 @@ def _find_header(text: str, source: str, options: Options) -> tuple[int, str]:
 def _rows(text: str, skipped: int, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
     lines = islice((line[0] for line in _LINE.finditer(text)), skipped, None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    total = text.count("\n") + (not text.endswith("\n"))
+    last = 0
     try:
         for row in reader:
+            first, last = last + 1, reader.line_num
+            if last > first and skipped + last >= total and text.count('"') % 2:
+                raise InputError(
+                    f"{source}, line {skipped + first}: a quote opens and never closes"
+                )
             if row and (row[0].strip() or "".join(row).strip()):
                 yield skipped + reader.line_num, row
     except csv.Error as error:
@@ -163,7 +175,7 @@ def _only(
 def _complete(columns: dict[str, list[str]], spare: dict[str, list[str]]) -> None:
     """Fill in the roles that only the columns' contents can settle."""
     for role in {"time", "start"} & set(columns) if "date" in spare else ():
-        if all(re.match(r"\d\d?:\d\d|$", text) for text in columns[role]):
+        if all(not text or CLOCK_ONLY.fullmatch(text) for text in columns[role]):
             columns[role] = [
                 f"{d} {t}".strip() for d, t in zip(spare["date"], columns[role], strict=True)
             ]
@@ -173,9 +185,9 @@ def _complete(columns: dict[str, list[str]], spare: dict[str, list[str]]) -> Non
                 "complete" if text.lower() in ("success", "succeeded", "ok") else text
                 for text in column
             ]
-    for name in _RANKS if not {"time", "start"} & set(columns) else ():
+    for name in _RANKS:
         if name in spare and all(map(str.isdecimal, spare[name])):
-            columns["time"] = spare[name]
+            columns.setdefault("rank", spare[name])
 
 
 def _check_no_time(row: dict[str, str], source: str) -> None:

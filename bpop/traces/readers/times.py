@@ -72,6 +72,11 @@ def read_times(
     return first
 
 
+def epoch_unit(moment: float) -> float:
+    """Ticks per second, for a count since 1970 that may be in milli-, micro- or nanoseconds."""
+    return next((unit for unit in (1e9, 1e6, 1e3) if moment > 1e8 * unit), 1)
+
+
 def _candidates(texts: Sequence[str]) -> tuple[DateOrder, ...]:
     year_first = all(not text or text[:4].isdigit() for text in texts)
     return ("ymd",) if year_first else ("dmy", "mdy")
@@ -82,7 +87,7 @@ def _from_numbers(texts: Sequence[str]) -> list[float | None]:
     numbers = [float(text.replace(",", ".")) if text else None for text in texts]
     known = [number for number in numbers if number is not None]
     least, most = min(known, default=0), max(known, default=0)
-    scale = next((1 / unit for unit in (1e9, 1e6, 1e3) if least > 1e8 * unit), 1.0)
+    scale = 1 / epoch_unit(least)
     if _SPREADSHEET_DAYS[0] <= least and most <= _SPREADSHEET_DAYS[1]:
         scale = 86_400
     return [None if number is None else number * scale for number in numbers]

@@ -68,4 +68,9 @@ def read_xes(text: str, source: str, options: Options) -> Traces:
     except expat.ExpatError as error:
         cause = f"not well-formed XML ({expat.ErrorString(error.code)})"
         raise refuse(f"{cause}; if the file is cut short, copy it again") from None
+    for role in keys:
+        if getattr(options, role, None) and lines and not any(columns[role]):
+            raise InputError(
+                f"{source}: no event has the attribute {keys[role]!r} that --{role} names"
+            )
     return to_traces(Events(columns, lambda at: f"{source}, line {lines[at]}", fields), options)
