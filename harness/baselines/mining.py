@@ -1,18 +1,24 @@
 """Process-mining baselines, through pm4py (AGPL)."""
 
+import sys
 from typing import Any
 
 from bpop.estimate import assemble
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
+from harness.baselines import OutOfReach
 
 DEPENDENCY = 0.5
+MAX_INDUCTIVE = 400
 
 
 def inductive(log: Log) -> PartialOrder:
     """The directly-follows pairs of Inductive Miner's process tree, with no noise filtered."""
     import pm4py
 
+    if len(log.actions) > MAX_INDUCTIVE:
+        raise OutOfReach(f"Inductive Miner takes many minutes beyond {MAX_INDUCTIVE} actions")
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 50 * len(log.actions)))  # a level per action
     tree = pm4py.discover_process_tree_inductive(_event_log(log), noise_threshold=0.0)
     # The footprints of the tree take milliseconds; those of its Petri net, exponential time.
     pairs = pm4py.discover_footprints(tree)["sequence"]

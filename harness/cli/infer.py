@@ -2,6 +2,9 @@
 
 import json
 import re
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,7 +15,11 @@ from harness.cli.shell import JsonFlag, option_in, progress_bar, say, show_table
 
 if TYPE_CHECKING:
     from bpop.explain import Explanation
-    from bpop.plan import Plan
+    from bpop.inference.posterior import Posterior
+    from bpop.inference.settings import Settings
+    from bpop.plan import Knowledge, Plan
+    from bpop.traces.model import Traces
+    from bpop.traces.selection import Selection
 
 MAX_EDGES_SHOWN = 60
 
@@ -74,8 +81,8 @@ def infer(
     """Learn a plan from an agent's logs, and explain it."""
     from bpop.estimate import check_estimator
     from bpop.inference.settings import Settings
-    from bpop.traces import selection as selecting
     from bpop.traces.readers import read_traces
+    from bpop.traces.selection import select
 
     settings = Settings(
         sampler=sampler,
@@ -87,72 +94,80 @@ def infer(
     )
     check_estimator(estimator, alpha)
     pins, apart = _pairs(pin, "--pin", "->"), _pairs(independent, "--independent", ",")
+    required = {*(require or ()), *chain(*pins)}
     columns = {"case": case, "activity": activity, "time": time, "start": start}
     traces = read_traces(files, date_order=date_order, encoding=encoding, **columns)
-    required = {*(require or ()), *(action for pair in pins for action in pair)}
-
-    groups = selecting.group_by(traces, group_by) if group_by else {"": traces}
-    selections = {}
-    for name, own in groups.items():
-        # With groups, what the user says of an action holds in the groups that have it.
-        tools = {call.action for trace in own for call in trace.calls}
-        known = {a for a in required if not group_by or {a, a.rpartition("#")[0]} & tools}
-        try:
-            selections[name] = selecting.select(
-                own,
-                min_support=min_support,
-                repeats=repeats,
-                ignore=ignore or (),
-                require=known,
-            )
-        except InputError as error:
-            if not group_by:
-                raise
-            say(f"No plan for {name}: {error}", "yellow", stderr=True)
-    if not selections:
-        raise InputError("no group gives a plan")
-    planned = {action: None for chosen in selections.values() for action in chosen.actions}
-    for stranger in {*required, *(action for pair in apart for action in pair)} - set(planned):
+    choose = partial(select, min_support=min_support, repeats=repeats, ignore=ignore or ())
+    if group_by:
+        selections = _select_groups(traces, group_by, choose, required)
+    else:
+        selections = {"": choose(traces, require=required)}
+    planned = dict.fromkeys(chain(*(selection.actions for selection in selections.values())))
+    for stranger in {*required, *chain(*apart)} - set(planned):
         raise unknown("action", stranger, planned)
 
+    # Only now that the input is known to be good is the sampler worth its import.
     from bpop.explain import explain
-    from bpop.learning import knowledge_of, posterior_of
+    from bpop.learning import knowledge_of
     from harness.report.plan import write_plan_files
 
-    def within(pairs: list[tuple[str, str]], actions: tuple[str, ...]) -> list[tuple[str, str]]:
-        return [pair for pair in pairs if not group_by or {*pair} <= {*actions}]
-
     knowledge = {
-        name: knowledge_of(chosen, within(pins, chosen.actions), within(apart, chosen.actions))
-        for name, chosen in selections.items()
+        name: knowledge_of(selection, _within(pins, selection), _within(apart, selection))
+        for name, selection in selections.items()
     }
     out.mkdir(parents=True, exist_ok=True)
     plans = {}
-    for (name, selection), folder in zip(
-        selections.items(), _folders(out, list(selections)), strict=True
-    ):
-        for note in [f"\n{group_by} {name}"] * bool(group_by) + selection.notes:
-            say(note, stderr=True)
-        with progress_bar() as bar:
-            task = bar.add_task("Preparing (the first run compiles)", total=1)
-            posterior = posterior_of(
-                selection,
-                knowledge[name],
-                settings,
-                lambda share: bar.update(task, description="Sampling", completed=share),  # noqa: B023
-            )
+    for name, folder in _folders(out, list(selections)).items():
+        if group_by:
+            say(f"\n{group_by} {name}", "bold", stderr=True)
+        posterior = _sample(selections[name], knowledge[name], settings)
         plan = posterior.plan(estimator, alpha).model_copy(update={"name": name or None})
-        why = explain(plan, selection)
-        plans[name] = plan.model_copy(
-            update={"diagnostics": plan.diagnostics | {"warnings": why.warnings}}
-        )
-        write_plan_files(folder, plans[name], posterior, why)
+        why = explain(plan, selections[name])
+        plan.diagnostics["warnings"] = why.warnings
+        write_plan_files(folder, plan, posterior, why)
         _show(plan, why, folder, stderr=as_json)
+        plans[name] = plan.to_dict()
         if posterior.diagnostics.stopped == "interrupted":
             break
     if as_json:
-        documents = {name: plan.to_dict() for name, plan in plans.items()}
-        print(json.dumps(documents if group_by else documents[""]))
+        print(json.dumps(plans if group_by else plans[""]))
+
+
+def _select_groups(
+    traces: "Traces", field: str, choose: Callable[..., "Selection"], required: set[str]
+) -> dict[str, "Selection"]:
+    """What the user says of an action holds in the groups that have it."""
+    from bpop.traces.selection import group_by
+
+    selections = {}
+    for name, own in group_by(traces, field).items():
+        tools = {call.action for trace in own for call in trace.calls}
+        try:
+            present = {a for a in required if {a, a.rpartition("#")[0]} & tools}
+            selections[name] = choose(own, require=present)
+        except InputError as error:
+            say(f"No plan for {name}: {error}", "yellow", stderr=True)
+    if not selections:
+        raise InputError("no group gives a plan")
+    return selections
+
+
+def _within(pairs: list[tuple[str, str]], selection: "Selection") -> list[tuple[str, str]]:
+    return [pair for pair in pairs if {*pair} <= {*selection.actions}]
+
+
+def _sample(selection: "Selection", knowledge: "Knowledge", settings: "Settings") -> "Posterior":
+    from bpop.learning import posterior_of
+
+    for note in selection.notes:
+        say(note, stderr=True)
+    with progress_bar() as bar:
+        task = bar.add_task("Preparing (the first run compiles)", total=1)
+
+        def show(share: float) -> None:
+            bar.update(task, description="Sampling", completed=share)
+
+        return posterior_of(selection, knowledge, settings, show)
 
 
 def _show(plan: "Plan", why: "Explanation", folder: Path, *, stderr: bool) -> None:
@@ -171,9 +186,10 @@ def _show(plan: "Plan", why: "Explanation", folder: Path, *, stderr: bool) -> No
         for s in why.edges[:MAX_EDGES_SHOWN]
     ]
     header = ["before", "after", "evidence", "probability", "runs for", "against"]
-    show_table(header, rows, names=3, stderr=stderr) if rows else tell(
-        "No action depends on another."
-    )
+    if rows:
+        show_table(header, rows, names=3, stderr=stderr)
+    else:
+        tell("No action depends on another.")
     if len(why.edges) > len(rows):
         tell(f"{len(why.edges) - len(rows)} more edges are in the report.")
     for support in [support for support in why.edges if support.examples][:5]:
@@ -208,10 +224,11 @@ def _pairs(texts: Names, flag: str, mark: str) -> list[tuple[str, str]]:
     return pairs
 
 
-def _folders(out: Path, groups: list[str]) -> list[Path]:
+def _folders(out: Path, groups: list[str]) -> dict[str, Path]:
     """A folder for each group, whatever its name holds, and on any file system."""
     if groups == [""]:
-        return [out]
+        return {"": out}
     names = [re.sub(r"[^\w-]+", "_", group)[:60].strip("_") or "group" for group in groups]
     clash = len({name.casefold() for name in names}) < len(names)
-    return [out / (f"{number}-{name}" if clash else name) for number, name in enumerate(names, 1)]
+    unique = (f"{number}-{name}" if clash else name for number, name in enumerate(names, 1))
+    return {group: out / name for group, name in zip(groups, unique, strict=True)}
