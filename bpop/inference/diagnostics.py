@@ -15,6 +15,7 @@ MAX_DISAGREEMENT = 0.25
 # ρ and the number of dimensions describe the embedding, of which an order has many. They are
 # reported, but the verdict rests on the order and on the parameters of the likelihood.
 DECIDING = ("log_likelihood", "relations", "beta", "epsilon")
+MAX_JUDGED = 5_000  # draws per chain; more would take longer to rank than to draw
 STUCK = 100.0  # stands for the infinite R̂ of chains that each hold still at different values
 
 Stop = Literal["converged", "iterations", "time", "interrupted"]
@@ -55,7 +56,8 @@ def diagnose(
     values: Floats, orders: Bits, *, stopped: Stop, iterations: int, seconds: float
 ) -> Diagnostics:
     """Judge draws laid out as [chain, draw, ...]. A lone chain is cut in two."""
-    chains = len(values)
+    chains, every = len(values), values.shape[1] // MAX_JUDGED + 1
+    values, orders = values[:, ::every], orders[:, ::every]
     if chains == 1 and values.shape[1] > 1:
         values, orders = _halves(values[0]), _halves(orders[0])
     variables = {

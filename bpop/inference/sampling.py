@@ -81,8 +81,8 @@ def proceed(problem: Problem, sampling: Sampling, mapper: Mapper = map) -> Sampl
     chains = mapper(
         lambda chain: advance(problem, chain, sweeps, sampling.warm_up), sampling.chains
     )
-    later = replace(sampling, chains=tuple(chains))
-    return _review(problem, replace(later, seconds=later.seconds + time.perf_counter() - started))
+    later = _check(problem, replace(sampling, chains=tuple(chains)))
+    return _ration(problem, replace(later, seconds=later.seconds + time.perf_counter() - started))
 
 
 def finish(problem: Problem, sampling: Sampling) -> Posterior:
@@ -98,19 +98,24 @@ def share_done(problem: Problem, sampling: Sampling) -> float:
     return min(1.0, sampling.seconds / problem.settings.budget(problem.size))
 
 
-def _review(problem: Problem, sampling: Sampling) -> Sampling:
-    """Decide whether to stop."""
-    arrived = sampling.sweeps == sampling.milestone
+def _check(problem: Problem, sampling: Sampling) -> Sampling:
+    """At a milestone, stop or set the next."""
+    if sampling.sweeps < sampling.milestone:
+        return sampling
     if problem.settings.iterations:
-        return replace(sampling, stopped="iterations" if arrived else None)
-    if arrived:
-        if _diagnose(problem, sampling).converged:
-            return replace(sampling, stopped="converged")
-        sampling = replace(sampling, milestone=math.ceil(sampling.sweeps * CHECK_GROWTH))
+        return replace(sampling, stopped="iterations")
+    if _diagnose(problem, sampling).converged:
+        return replace(sampling, stopped="converged")
+    return replace(sampling, milestone=math.ceil(sampling.sweeps * CHECK_GROWTH))
+
+
+def _ration(problem: Problem, sampling: Sampling) -> Sampling:
+    """Keep to the time budget, and leave half of it for draws."""
+    if problem.settings.iterations or sampling.stopped:
+        return sampling
     spent = share_done(problem, sampling)
-    if spent >= 0.5 and sampling.warm_up > sampling.sweeps:  # leave half the budget for draws
-        milestone = sampling.sweeps + MIN_ESS
-        return replace(sampling, warm_up=sampling.sweeps, milestone=milestone)
+    if spent >= 0.5 and sampling.warm_up > sampling.sweeps:
+        return replace(sampling, warm_up=sampling.sweeps, milestone=sampling.sweeps + MIN_ESS)
     return replace(sampling, stopped="time" if spent == 1 else None)
 
 
