@@ -37,6 +37,23 @@ def write_file(path: PathLike, content: str | bytes) -> None:
         )
 
 
+@contextmanager
+def locked(folder: Path, busy: str) -> Iterator[None]:
+    """Hold `folder`, or raise `InputError(busy)`. The system frees it however the process ends."""
+    import filelock
+
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(busy) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def check_format(kind: str, found: object, newest: int, source: object) -> None:
     """Refuse a `kind` of file whose format number is missing or newer than this release's."""
     if type(found) is not int or found < 1:
@@ -53,8 +70,14 @@ def save_arrays(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, 
     import numpy as np
 
     encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    with replacing(path) as stream:
-        np.savez_compressed(stream, header=encoded, **arrays)
+    # numpy's own writer compresses harder than a chain's noise repays.
+    with (
+        replacing(path) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, array in {"header": encoded, **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def load_arrays(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -11,10 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import filelock
-
 from bpop.errors import InputError
-from bpop.storage import check_format, write_file
+from bpop.storage import check_format, locked, write_file
 from executors.ledger import Event
 
 FORMAT = 1
@@ -59,21 +57,13 @@ def read_journal(folder: Path) -> Contents:
 @contextmanager
 def open_journal(folder: Path, header: dict[str, Any]) -> Iterator[Journal]:
     """Start the journal in `folder`, or go on with the one there. Only one process may."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"the run {folder.name} is still going in another process") from None
-    try:
+    with locked(folder, f"the run {folder.name} is still going in another process"):
         if not (folder / FILE).exists():
             write_file(folder / FILE, _line({"format": FORMAT, **header}))
         contents = read_journal(folder)
         with (folder / FILE).open("ab", buffering=0) as stream:
             stream.truncate(contents.length)
             yield Journal(stream, contents.events)
-    finally:
-        lock.release()
 
 
 def _line(record: dict[str, Any]) -> bytes:

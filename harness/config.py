@@ -13,13 +13,14 @@ from bpop.errors import InputError, unknown
 from bpop.estimate import ALPHA, check_estimator
 from bpop.inference.settings import Settings
 from bpop.text import read_text
+from executors.planners import PlannerSpec
+from executors.spec import MODES
 from harness.datasets.protocols import PROTOCOLS
 
 MAX_BYTES = 2**20
 ESTIMATES = {"bpop": "threshold", "bpop_mode": "mode", "bpop_safe": "safe"}
 BASELINES = ("majority", "inductive", "heuristics", "intersection", "queue_jump")
 PROBERS = ("probe", "random_orders", "paper_protocol")
-MODES = ("expert", "hybrid", "explore")
 
 _LISTS = ("scenarios", "ip_cov", "epsilon", "methods", "alphas", "modes")  # one item may go bare
 _WORDS = ("protocol", "sampler", "utility", "methods", "epsilon", "modes")  # in any letter case
@@ -203,8 +204,7 @@ def _check(config: Config) -> None:
         config.settings(epsilon)
     for alpha in (config.alpha, *config.alphas):
         check_estimator("threshold", alpha)
-    if bool(config.execution.llm_url) != bool(config.execution.llm_model):
-        raise InputError("execution.llm_url and execution.llm_model go together")
+    PlannerSpec(config.execution.llm_url, config.execution.llm_model)
     config.output_dir = os.path.expanduser(config.output_dir)  # noqa: PTH111 (it never raises)
     scheme, found, _ = (config.tracking_uri or "sqlite://").partition("://")
     if not found or scheme == "file":

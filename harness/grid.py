@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from bpop.errors import InputError
 from bpop.inference.settings import SAMPLER_VERSION
+from executors.planners import RULE_BASED
 from harness.config import ESTIMATES, PROBERS, Config
 from harness.datasets import load_scenario
 from harness.datasets.cloud import cloud_scenarios
@@ -52,13 +53,15 @@ class Job:
         return len(self.traces.scenario.truth.actions) * (1 + (self.traces.target or 1))
 
     def cell(self, entry: Entry) -> dict[str, Any]:
+        execution = self.options.get("execution")
+        planner = {"planner": execution["llm_model"] or RULE_BASED} if execution else {}
         return {
             "scenario": self.traces.scenario.name,
             "ip_cov_target": self.traces.target,
             "epsilon": entry.epsilon,
             "seed": self.traces.seed,
             "method": entry.method,
-        }
+        } | planner
 
     def label(self, entry: Entry) -> str:
         coverage = [] if self.traces.target is None else [f"cov {self.traces.target:g}"]

@@ -6,6 +6,8 @@ from typing import Literal
 
 POSTERIOR = "posterior.npz"
 
+Series = dict[str, list[tuple[int, float]]]  # (step, value) points, by name
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -13,7 +15,7 @@ class Estimate:
 
     edges: list[tuple[str, str]]
     metrics: dict[str, float]
-    series: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # (step, value)
+    series: Series = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,9 @@ class Pool:
     ) -> None:
         self._ray = import_ray()
         self._task = self._ray.remote(num_cpus=1, max_retries=0)(_perform)
-        self._actor = self._ray.remote(num_cpus=1)(ChainActor)
+        # Its own environment gets an actor a new process, without the baselines' imports in it.
+        apart = {"env_vars": {"BPOP_WORKER": "chains"}}
+        self._actor = self._ray.remote(num_cpus=1, runtime_env=apart)(ChainActor)
         self._checkpoint_of, self._seconds, self._workers = checkpoint_of, seconds, workers
         self._waiting: deque[Job] = deque()
         self._flying: dict[Any, _Flight] = {}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bpop.estimate import assemble
+from bpop.estimate import assemble, ranked
 from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
@@ -22,6 +22,7 @@ from executors.virtual_time import run_in_virtual_time
 from harness.baselines.pairwise import intersection
 from harness.datasets.plans import scenario_plan
 from harness.datasets.scenario import Scenario
+from harness.outcome import Series
 
 _SIMULATOR = BackendSpec(time_scale=1)
 
@@ -29,7 +30,7 @@ _SIMULATOR = BackendSpec(time_scale=1)
 class Probed(NamedTuple):
     order: PartialOrder
     trials: int
-    series: dict[str, list[tuple[int, float]]]
+    series: Series
 
 
 def execute(
@@ -70,12 +71,17 @@ def _measure(report: Report, order: PartialOrder, truth: PartialOrder) -> dict[s
 
 
 def refine(
-    method: str, scenario: Scenario, start: PartialOrder, runs: list[Any], budget: int, seed: int
+    method: str,
+    scenario: Scenario,
+    start: PartialOrder,
+    runs: list[tuple[str, ...]],
+    budget: int,
+    seed: int,
 ) -> Probed:
     """Improve the order `start`, inferred from `runs`, by up to `budget` trials of `method`."""
     data = scenario_plan(scenario.name, start).data_edges
-    pairs = [*data, *start.edges, *_pairs(start)]
-    first = assemble(start.actions, [(start.index[a], start.index[b]) for a, b in pairs])
+    certain = [(start.index[before], start.index[after]) for before, after in data]
+    first = assemble(start.actions, certain + ranked(start.closure, start.cover.astype(float)))
     prober = Prober(Sandbox(RunSpec(scenario_plan(scenario.name, first), _SIMULATOR)), blind=True)
     rng = np.random.default_rng(seed)
     if method == "paper_protocol":
@@ -94,10 +100,6 @@ def refine(
     return Probed(orders[-1], len(steps), series)
 
 
-def _pairs(order: PartialOrder) -> list[tuple[str, str]]:
-    return [(order.actions[i], order.actions[j]) for i, j in np.argwhere(order.closure)]
-
-
 async def _probe(prober: Prober, budget: int) -> list[PartialOrder]:
     return [prober.search.order() async for _ in prober.trials(budget)]
 
@@ -113,7 +115,7 @@ async def _shuffle(prober: Prober, budget: int, rng: np.random.Generator) -> lis
 
 
 def _add_true_orders(
-    truth: PartialOrder, runs: list[Any], rng: np.random.Generator
+    truth: PartialOrder, runs: list[tuple[str, ...]], rng: np.random.Generator
 ) -> Iterator[PartialOrder]:
     """The paper's protocol, a synthetic trace at a time, read by intersection, its best case."""
     valid = [run for run in runs if truth.admits(run)]

@@ -14,10 +14,8 @@ from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
 
-import filelock
-
 from bpop.errors import InputError
-from bpop.storage import check_format, write_file
+from bpop.storage import check_format, locked, write_file
 from harness.grid import Job
 from harness.outcome import Estimate, Outcome, Paused
 
@@ -77,21 +75,10 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path, *, fresh: bool = False) -> Iterator[Store]:
-    """Hold `folder` for one sweep. The system frees the lock however the process ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"{folder}: another sweep is running here; wait for it, or set output_dir"
-        ) from None
-    try:
+    with locked(folder, f"{folder}: another sweep is running here; wait, or set output_dir"):
         if fresh:
             _set_aside(folder)
         yield Store(folder)
-    finally:
-        lock.release()
 
 
 def _set_aside(folder: Path) -> None:

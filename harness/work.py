@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from harness.baselines import OutOfReach, mining, pairwise
 from harness.baselines.queue_jump import queue_jump
 from harness.config import ESTIMATES, PROBERS
 from harness.grid import CHAINS, Job
-from harness.outcome import POSTERIOR, Estimate, Outcome, Paused
+from harness.outcome import POSTERIOR, Estimate, Outcome, Paused, Series
 
 HISTORY_POINTS = 25
 RIGHT, EXTRA, MISSED, IMPLIED = "#15803d", "#ea580c", "#dc2626", "#94a3b8"
@@ -115,7 +114,7 @@ def _prepare_baseline(job: Job) -> Callable[[Log], PartialOrder]:
 
 
 def _assess(
-    job: Job, order: PartialOrder, measured: dict[str, float], series: Any = None
+    job: Job, order: PartialOrder, measured: dict[str, float], series: Series | None = None
 ) -> Estimate:
     traces = job.traces
     metrics = score(order, traces.scenario.truth, traces.log)._asdict() | traces.describe()
@@ -135,7 +134,7 @@ def _by_alpha(job: Job, posterior: Posterior) -> dict[str, float]:
     return metrics
 
 
-def _history(posterior: Posterior) -> dict[str, list[tuple[int, float]]]:
+def _history(posterior: Posterior) -> Series:
     """The first chain, thinned to a few points."""
     values = posterior.history[0]
     draws = np.unique(np.linspace(0, len(values) - 1, HISTORY_POINTS).astype(int)).tolist()

@@ -13,6 +13,7 @@ from executors.ledger import Ledger
 from executors.program import Program
 from executors.registry import Registry
 
+RULE_BASED = "rule-based"
 ASSIGNMENT = re.compile(r"([\w.]+)=(\S+)")  # in a request
 _URL = re.compile(r"https?://([^/\s@]*@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?(/\S*)?")
 
@@ -77,13 +78,13 @@ class PlannerSpec:
 
     def __post_init__(self) -> None:
         if bool(self.url) != bool(self.model):
-            raise InputError("an LLM planner needs both --llm-url and --model")
+            raise InputError("an LLM planner needs both an llm-url and a model")
         if self.url and not _URL.fullmatch(self.url):
-            raise InputError("--llm-url must look like http://localhost:8000/v1")
+            raise InputError("the llm-url must look like http://localhost:8000/v1")
 
     @property
     def name(self) -> str:
-        return self.model or "rule-based"
+        return self.model or RULE_BASED
 
     def open(self) -> Planner:
         if self.model:

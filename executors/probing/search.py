@@ -121,12 +121,9 @@ class Search:
         for order in others:
             open_pairs &= ~self._reversed_by(order)
         risk = -np.log1p(-self._beliefs()) * rng.uniform(1, 1.05, open_pairs.shape)
-        trial = self._reverse_greedily(open_pairs, risk)
-        return (
-            PartialOrder(self._plan.actions, trial).linear_extension()
-            if trial is not None
-            else None
-        )
+        if (trial := self._reverse_greedily(open_pairs, risk)) is None:
+            return None
+        return PartialOrder(self._plan.actions, trial).linear_extension()
 
     def _puzzles(self) -> list[tuple[str, ...]]:
         """The failed orders that the plan now allows. Each is tried again, in case of bad luck."""

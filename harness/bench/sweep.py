@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from harness.bench import Table, fresh_processes, in_fresh_process
@@ -28,16 +29,21 @@ def compare_sweeps(cells: int, iterations: int, announce: Callable[[str], object
     with fresh_processes(WORKERS) as pool:
         cell_seconds = sum(pool.map(_chains_alone, jobs)) / cells
     bare = time.perf_counter() - started
-    rows: list[dict[str, Any]] = [{"runner": "bare pool", "workers": WORKERS, "seconds": bare}]
+    rows: list[dict[str, Any]] = [
+        {"runner": "bare pool", "workers": WORKERS, "cells": cells, "seconds": bare}
+    ]
     for workers in (WORKERS, 1):
         announce(f"harness, {workers} of {WORKERS} workers")
-        seconds, driver = in_fresh_process(_harness, config, workers)
+        share = cells * workers // WORKERS  # the same work per worker, so start-up weighs the same
+        seconds, driver = in_fresh_process(
+            _harness, replace(config, seeds=config.seeds[:share]), workers
+        )
         rows.append(
-            {"runner": "harness", "workers": workers, "seconds": seconds}
-            | {"× bare throughput": bare / seconds, "driver s/cell": driver}
+            {"runner": "harness", "workers": workers, "cells": share, "seconds": seconds}
+            | {"× bare throughput": share / seconds / (cells / bare), "driver s/cell": driver}
             | {"workers one driver feeds": int(cell_seconds / driver)}
         )
-    return Table(f"{cells} cells of {cell_seconds:.1f} s each, start-up and report included.", rows)
+    return Table(f"Cells of {cell_seconds:.1f} s each. Start-up and the report are included.", rows)
 
 
 def _chains_alone(job: Job) -> float:

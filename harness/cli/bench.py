@@ -42,13 +42,13 @@ def executor(
 
 @app.command()
 def sweep(
-    cells: Annotated[int, typer.Option(min=4)] = 48,
+    cells: Annotated[int, typer.Option(min=8)] = 96,
     iterations: Annotated[
         int, typer.Option(min=1, help="Per chain; four chains a cell.")
-    ] = 5_000_000,
+    ] = 4_000_000,
     as_json: JsonFlag = False,
 ) -> None:
-    """The harness against a bare process pool, and two workers against one. About nine minutes."""
+    """The harness against a bare process pool, and two workers against one. About 11 minutes."""
     from harness.bench.sweep import compare_sweeps
 
     _show([compare_sweeps(cells, iterations, _announce)], as_json)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from bpop.inference.posterior import Posterior
-from harness.config import ESTIMATES, MODES, PROBERS, Config
+from executors.spec import MODES
+from harness.config import ESTIMATES, PROBERS, Config
 from harness.datasets.cloud import cloud_scenarios
 from harness.grid import Entry, Job
 from harness.outcome import POSTERIOR
