@@ -3,5 +3,6 @@ scenarios: [simple_ecs, eip_slb_ecs]
 protocol: cloud
 ip_cov: [0.6, 1.0]
 epsilon: [0.01]
+seconds: 30
 queue_jump:
   iterations: 20_000

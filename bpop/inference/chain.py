@@ -56,6 +56,12 @@ class Problem:
         return paper.SWEEP if self.settings.sampler == "paper" else tuned.sweep_length(self.size)
 
     @property
+    def budget(self) -> float:
+        """Seconds of sampling, where no number of iterations is given."""
+        by_size = min(self.size**2 / 30, 0.8 * self.size) + len(self.steps.runs) / 1000
+        return self.settings.seconds or min(max(by_size, 8.0), 200.0)
+
+    @property
     def capacity(self) -> int:
         """The most draws that a chain holds."""
         return min(MAX_DRAWS, MAX_HISTORY_BYTES // (8 * self.size * words_for(self.size)))

@@ -49,7 +49,8 @@ class Diagnostics:
             "time": f"the time budget ended, after {self.seconds:.0f} s",
             "interrupted": "it was interrupted",
         }[self.stopped]
-        return f"NOT converged when {cause}: {figures}. Treat the probabilities as rough."
+        advice = "Treat the probabilities as rough, or sample longer."
+        return f"NOT converged when {cause}: {figures}. {advice}"
 
 
 def diagnose(

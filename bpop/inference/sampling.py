@@ -95,7 +95,7 @@ def share_done(problem: Problem, sampling: Sampling) -> float:
     """Of the iterations or the time budget. Convergence may end the run sooner."""
     if problem.settings.iterations:
         return sampling.sweeps / sampling.milestone
-    return min(1.0, sampling.seconds / problem.settings.budget(problem.size))
+    return min(1.0, sampling.seconds / problem.budget)
 
 
 def _check(problem: Problem, sampling: Sampling) -> Sampling:

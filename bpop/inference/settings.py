@@ -37,10 +37,6 @@ class Settings:
         if self.seconds is not None and not self.seconds > 0:
             raise InputError(f"seconds must be above 0, not {self.seconds}")
 
-    def budget(self, size: int) -> float:
-        """Seconds of sampling for `size` actions, where no number of iterations is given."""
-        return self.seconds or min(max(30.0, 0.8 * size), 200.0)
-
 
 def check_size(size: int) -> None:
     if size > MAX_ACTIONS:

@@ -58,7 +58,7 @@ def infer(
         int | None, option_in("Sampling", "Per chain; by default, until converged.")
     ] = None,
     seconds: Annotated[
-        float | None, option_in("Sampling", "The time budget; 30 to 200 by size.")
+        float | None, option_in("Sampling", "The time budget; 8 to 200 by size.")
     ] = None,
     chains: Annotated[int, option_in("Sampling", "Independent chains.")] = 4,
     epsilon: Annotated[
