@@ -31,7 +31,9 @@ def v1(tmp_path):
 def test_plan_and_posterior(v1):
     plan = Plan.load(v1 / "plan.json")
     assert json.loads(plan.to_json()).items() >= json.loads((v1 / "plan.json").read_text()).items()
-    assert Posterior.load(v1 / "posterior.npz").plan() == plan
+    remade = Posterior.load(v1 / "posterior.npz").plan()
+    remade.diagnostics["verdict"] = plan.diagnostics["verdict"]  # its wording is not stored
+    assert remade == plan
     assert ("RunInstances", "AddBackendServers") in plan.data_edges
 
 
