@@ -103,7 +103,8 @@ def _execution(done: pd.DataFrame, config: Config) -> Iterator[Section]:
     model = config.execution.llm_model
     planner = f"the model {model}" if model else "rule-based, so there are no tokens to count"
     for mode in MODES:
-        own = done.filter(regex=f"^{mode}/").rename(columns=lambda name: name.partition("/")[2])
+        own = done.filter(regex=f"^{mode}/")
+        own.columns = [name.partition("/")[2].replace("_", " ") for name in own.columns]
         if own.size:
             groups = [key for key in ("ip_cov_target", "scenario") if done[key].notna().any()]
             yield Section(
