@@ -186,7 +186,7 @@ class Run:
         return False
 
     def _pending(self) -> list[str]:
-        return [a for a in self.program.plan.actions if a not in self.ledger.blackboard]
+        return self.program.pending(self.ledger.blackboard)
 
     def _unsettled(self) -> list[str]:
         return [action for action in self.ledger.latest if self.ledger.unfinished(action)]

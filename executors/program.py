@@ -3,7 +3,7 @@
 import json
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,9 @@ class Program:
     needs: list[Pair]  # what data flow and the API demand, whether or not `order` has it
     slots: dict[str, Any]  # the value of each, defaults included
     secrets: frozenset[str]  # the names of the secret slots
+
+    def pending(self, done: Container[str]) -> list[str]:
+        return [action for action in self.plan.actions if action not in done]
 
     @property
     def shown_slots(self) -> dict[str, Any]:
@@ -63,9 +66,13 @@ def bind(
         order = stated if strict else PartialOrder.from_edges(edges, plan.actions)
     except CycleError as error:
         raise InputError(f"the plan's order goes against its data flow: {error}") from None
-    hidden = frozenset(n for n, slot in plan.slots.items() if slot.secret or is_secret(n))
+    hidden = secret_slots(plan)
     slots = _slot_values(plan.slots, given, hidden if invent_secrets else frozenset())
     return Program(plan, order, needs, slots, hidden)
+
+
+def secret_slots(plan: Plan) -> frozenset[str]:
+    return frozenset(name for name, slot in plan.slots.items() if slot.secret or is_secret(name))
 
 
 def with_sources(plan: Plan, registry: Registry) -> Plan:

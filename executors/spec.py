@@ -77,7 +77,7 @@ class RunSpec:
         }
 
     @classmethod
-    def resumed(cls, journals: Path, run_id: str, slots: dict[str, Any], **changes: Any) -> Self:
+    def resumed(cls, journals: Path, run_id: str, slots: dict[str, Any]) -> Self:
         """The run in `journals / run_id`. Secrets were not kept, so `slots` gives them again."""
         header = read_journal(journals / run_id).header
         try:
@@ -103,7 +103,7 @@ class RunSpec:
         for name in set(slots) & set(kept):
             if slots[name] not in (kept[name], json.dumps(kept[name])):
                 raise InputError(f"the run began with {name}={kept[name]}, and must end with it")
-        return replace(stored, **changes)
+        return stored
 
 
 def without_secrets(inputs: Inputs, redact: Redactor) -> Inputs:

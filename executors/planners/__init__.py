@@ -33,7 +33,7 @@ class Situation:
 
     @property
     def pending(self) -> list[str]:
-        return [a for a in self.program.plan.actions if a not in self.ledger.blackboard]
+        return self.program.pending(self.ledger.blackboard)
 
 
 class Step(NamedTuple):

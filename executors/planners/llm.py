@@ -21,7 +21,7 @@ from bpop.plan import Plan
 from bpop.redact import MASK, Redactor, is_secret
 from bpop.text import embedded_json
 from executors.planners import ASSIGNMENT, Intent, PlannerError, PlannerSpec, Reply, Situation, Step
-from executors.program import Text, check_parameters
+from executors.program import Text, check_parameters, secret_slots
 from executors.threads import in_thread
 
 MAX_REPLY_BYTES = 2**20
@@ -50,9 +50,7 @@ class LlmPlanner:
         )
 
     async def parse(self, request: str, plans: Mapping[str, Plan]) -> Intent:
-        hidden = {
-            n for plan in plans.values() for n, s in plan.slots.items() if s.secret or is_secret(n)
-        }
+        hidden = {name for plan in plans.values() for name in secret_slots(plan)}
         secrets = {
             name: Text(value) for name, value in ASSIGNMENT.findall(request) if name in hidden
         }

@@ -74,7 +74,7 @@ def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
             done, failed = {}, ()
             for _ in range(100):
                 if (spec.folder / "journal.jsonl").exists():
-                    spec = RunSpec.resumed(tmp_path, spec.id, secrets, patience=quick)
+                    spec = replace(RunSpec.resumed(tmp_path, spec.id, secrets), patience=quick)
                 try:
                     told = replace(spec, assume_done=done, assume_failed=failed)
                     report = await RemoteRun(told).execute()
