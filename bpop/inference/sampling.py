@@ -85,6 +85,17 @@ def proceed(problem: Problem, sampling: Sampling, mapper: Mapper = map) -> Sampl
     return _ration(problem, replace(later, seconds=later.seconds + time.perf_counter() - started))
 
 
+def run_on(problem: Problem, sampling: Sampling, most_iterations: int) -> Sampling:
+    """Go on where the iterations ended before the chains converged, up to a cap per chain."""
+    most = most_iterations // problem.sweep_length
+    if sampling.stopped != "iterations" or sampling.sweeps >= most:
+        return sampling
+    if _diagnose(problem, sampling).converged:
+        return sampling
+    milestone = min(math.ceil(sampling.sweeps * CHECK_GROWTH), most)
+    return replace(sampling, milestone=milestone, stopped=None)
+
+
 def finish(problem: Problem, sampling: Sampling) -> Posterior:
     history = np.stack([chain.history.values for chain in sampling.chains])
     orders = np.stack([chain.history.orders[_kept(problem, sampling)] for chain in sampling.chains])
