@@ -1,119 +1,137 @@
-"""What counts as a secret, and how it is kept out of everything that is stored or shown."""
+"""Keeping secrets out of everything that is stored or shown."""
 
 import json
 import re
+import shlex
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import Any
 from urllib.parse import quote, quote_plus
 
+from bpop.sensitive import (
+    NO_MARKS,
+    Marks,
+    holds_secret,
+    is_placeholder,
+    is_secret,
+    mark_of,
+    personal_kind,
+    secrets_in,
+    words_of,
+)
 from bpop.text import embedded_json
+
+__all__ = ["MASK", "Marks", "Redactor", "holds_secret", "is_secret", "personal_kind", "words_of"]
 
 MASK = "[secret]"
 
-_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_SECRET_NAME = re.compile(
-    r"pass(word|wd|phrase)|secret|credential|(^| )(pwd|pass|auth|authorization|cookie|jwt)$"
-    r"|(api|access|private|signing|license|encryption|subscription|master|account) ?key"
-    r"|key material|token$"
-)
-# Idempotency and paging tokens, and the names of secrets, grant nothing.
-_HARMLESS_NAME = re.compile(
-    r"(client|next|page|continuation|idempotency) token$"
-    r"|(secret|password|credential)s? (arn|name|id)$"
-)
-# Values that give themselves away: a password in a URL or a query, a header, well-known key shapes.
-_SECRET_VALUE = re.compile(
-    r"://[^/\s:@]*:(?!\d+/)([^\s@]+)@"
-    r"|(?i:password|passwd|secret|token|api[_-]?key)=([^&\s;\"']+)"
-    r"|(?i:--password |--token |--api-key |password: |api[_-]?key: )([^\s;\"']{6,})"
-    r"|\b(?:Bearer|Authorization: Basic) ([\w.~+/=-]{8,})"
-    r"|\b(sk-[\w-]{20,}|gh[pousr]_\w{30,}|xox[abp]-[\w-]{10,}|A[KS]IA[0-9A-Z]{16})"
-    r"|-----BEGIN [A-Z ]*PRIVATE KEY-----([^-]+)"
-)
 _SHORTEST_FRAGMENT = 6  # a shorter secret is masked only where it is a whole word
-
-
-def words_of(name: str) -> str:
-    """An identifier as lower-case words, whatever its style."""
-    return " ".join(_WORD.findall(name)).lower()
-
-
-@lru_cache(maxsize=4096)
-def is_secret(name: str) -> bool:
-    """Whether a parameter or field of this name holds a secret.
-
-    >>> [is_secret(name) for name in ("AccountPassword", "api_key", "ClientToken", "VpcId")]
-    [True, True, False, False]
-    """
-    words = words_of(name)
-    return bool(_SECRET_NAME.search(words)) and not _HARMLESS_NAME.search(words)
+_SHORTEST_ASSIGNMENT = 5  # "pwd=x"
+_FIELD_WORDS = ("password", "secret", "token")  # a weak password, but as a key only a name
+_LABELS = ("type", "scheme", "method", "kind")  # these describe a credential, and are no part of it
 
 
 class Redactor:
-    """Masks secrets in JSON values. It remembers those it meets, and masks them anywhere after."""
+    """Masks secrets in JSON values. It remembers those it meets, and masks them anywhere after.
 
-    def __init__(self, known: Iterable[Any] = ()) -> None:
-        self._known: set[str] = set()
-        self._pattern: re.Pattern[str] | None = None
-        self._remember(list(known))
+    `marks` overrules it on a field: True for a secret, False for none.
+
+    >>> Redactor(marks={"seed": True})({"seed": "s-1234", "token": "ETH", "log": "used s-1234"})
+    {'seed': '[secret]', 'token': 'ETH', 'log': 'used [secret]'}
+    """
+
+    def __init__(self, known: Iterable[Any] = (), marks: Marks = NO_MARKS) -> None:
+        self.marks = marks
+        self._long: dict[str, set[str]] = {}  # by their first letters: a log may hold thousands
+        self._short: set[str] = set()
+        self._whole_words: re.Pattern[str] | None = None
+        self._seen: set[str] = set()
+        for secret in known:
+            self._remember(secret)
 
     def __call__(self, value: Any) -> Any:
         self.learn(value)
         return self._mask(value)
 
     def learn(self, value: Any) -> None:
-        if isinstance(value, dict):
-            pair = (
-                {str(name).lower(): child for name, child in value.items()}
-                if len(value) < 4
-                else {}
-            )
-            if _holds_secret(pair.get("name", pair.get("key")), pair.get("value")):
-                self._remember(pair["value"])  # as environment variables are often listed
+        if isinstance(value, str):
+            if (inner := embedded_json(value)) is not None:
+                self.learn(inner)
+            elif len(value) >= _SHORTEST_ASSIGNMENT:
+                for secret in secrets_in(value, self.marks):
+                    self._remember(secret)
+        elif isinstance(value, dict):
+            if len(value) < 4:  # as environment variables and headers are often listed
+                pair = {str(name).lower(): child for name, child in value.items()}
+                if holds_secret(pair.get("name", pair.get("key")), pair.get("value"), self.marks):
+                    self._remember(pair["value"])
             for name, child in value.items():
-                (self._remember if _holds_secret(name, child) else self.learn)(child)
+                if holds_secret(name, child, self.marks):
+                    self._remember(child)
+                if mark_of(name, self.marks) is not False:
+                    self.learn(child)
         elif isinstance(value, list | tuple):
             for child in value:
                 self.learn(child)
-        elif isinstance(value, str):
-            if (inner := embedded_json(value)) is not None:
-                self.learn(inner)
-            for found in _SECRET_VALUE.finditer(value):
-                self._remember(found[found.lastindex or 0])
+            if len(value) > 1 and all(isinstance(child, str) for child in value):
+                self._learn_words(list(value))
+
+    def _learn_words(self, words: list[str]) -> None:
+        """A command's arguments, or a header as a pair."""
+        if any(word.startswith("-") for word in words):
+            self.learn(shlex.join(words))
+        elif len(words) == 2 and "-" in words[0] and holds_secret(words[0], words[1], self.marks):
+            self._remember(words[1])
 
     def _remember(self, secret: Any) -> None:
-        if isinstance(secret, dict | list):
-            for part in secret.values() if isinstance(secret, dict) else secret:
+        if isinstance(secret, dict):
+            self._remember([part for name, part in secret.items() if name not in _LABELS])
+        elif isinstance(secret, list | tuple):
+            for part in secret:
                 self._remember(part)
-        elif isinstance(secret, str) and secret not in (MASK, "") and secret not in self._known:
-            plain = secret.encode(errors="replace")
-            self._known |= {
-                secret,
-                quote(plain, safe=""),
-                quote_plus(plain),
-                json.dumps(secret)[1:-1],
-            }
-            self._pattern = None
+        elif isinstance(secret, int) and abs(secret) >= 10 ** (_SHORTEST_FRAGMENT - 1):
+            self._remember(str(secret))
+        elif isinstance(secret, str) and secret not in self._seen and not is_placeholder(secret):
+            self._seen.add(secret)
+            for form in _spellings(secret):
+                if len(form) >= _SHORTEST_FRAGMENT:
+                    self._long.setdefault(form[:_SHORTEST_FRAGMENT], set()).add(form)
+                else:
+                    self._short.add(form)
+                    self._whole_words = None
 
     def _mask(self, value: Any) -> Any:
         if isinstance(value, dict):
-            return {k: MASK if _holds_secret(k, v) else self._mask(v) for k, v in value.items()}
+            masked: dict[Any, Any] = {}
+            for name, child in value.items():
+                key = name if name in _FIELD_WORDS else self._mask(name)
+                while key in masked:  # two secrets as keys stay two entries
+                    key += "'"
+                masked[key] = MASK if holds_secret(name, child, self.marks) else self._mask(child)
+            return masked
         if isinstance(value, list | tuple):
             return [self._mask(child) for child in value]
-        if not isinstance(value, str) or not self._known:
-            return value
-        if self._pattern is None:
-            self._pattern = re.compile(
-                "|".join(map(_as_pattern, sorted(self._known, key=len)[::-1]))
-            )
-        return self._pattern.sub(MASK, value)
+        return self._mask_text(value) if isinstance(value, str) and self._seen else value
+
+    def _mask_text(self, text: str) -> str:
+        starts: Iterable[str] = self._long
+        if len(self._long) > 200:  # then a pass over the text is quicker than a search for each
+            pieces = {text[at : at + _SHORTEST_FRAGMENT] for at in range(len(text))}
+            starts = pieces & self._long.keys()
+        found = [form for start in starts if start in text for form in self._long[start]]
+        for form in sorted(found, key=lambda form: (-len(form), form)):
+            text = MASK.join(part.replace(form, MASK) for part in text.split(MASK))
+        if self._short and self._whole_words is None:
+            choices = "|".join(map(re.escape, sorted(self._short, key=len, reverse=True)))
+            self._whole_words = re.compile(rf"(?<![\w.-])(?:{choices})(?![\w-]|\.\w)")
+        return self._whole_words.sub(MASK, text) if self._whole_words else text
 
 
-def _holds_secret(name: object, value: Any) -> bool:
-    return is_secret(str(name)) and not isinstance(value, bool | None)
-
-
-def _as_pattern(secret: str) -> str:
-    escaped = re.escape(secret)
-    return escaped if len(secret) >= _SHORTEST_FRAGMENT else rf"(?<![\w.-]){escaped}(?![\w.-])"
+def _spellings(secret: str) -> set[str]:
+    """A secret as it is, and as a URL, JSON, a `repr` or a shell would escape it."""
+    data = secret.encode(errors="replace")
+    escaped = (json.dumps(secret), json.dumps(secret, ensure_ascii=False), repr(secret))
+    return {
+        *(secret, quote(data, safe=""), quote_plus(data), repr(data)[2:-1], ascii(secret)[1:-1]),
+        *(text[1:-1] for text in escaped),
+        secret.replace("'", "'\"'\"'"),
+    }

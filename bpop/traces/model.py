@@ -14,6 +14,9 @@ class Call:
     start: float | None = None  # seconds
     end: float | None = None
     turn: int | None = None  # calls that a model issued together share one
+    read_only: bool | None = None  # None where the log does not say
+    answered: bool = True  # if not, it is not `ok` either: nothing shows how it ended
+    inner: tuple["Call", ...] = ()  # the calls made within this one, as by a delegated agent
 
 
 @dataclass(slots=True)
@@ -21,7 +24,8 @@ class Trace:
     calls: list[Call]
     id: str = ""
     status: str = "success"
-    fields: Mapping[str, Any] = field(default_factory=dict)  # whatever else the run's record held
+    fields: Mapping[str, Any] = field(default_factory=dict)  # its record, but for the calls
+    request: str | None = None  # what the agent was asked to do
 
 
 class Traces(list[Trace]):

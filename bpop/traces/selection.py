@@ -1,22 +1,22 @@
 """Choosing the runs and actions that a plan is learned from, and saying what was left out."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bpop.errors import InputError, unknown
-from bpop.inference.settings import check_size
 from bpop.traces.concurrency import Shape, in_order, log_of, shape_of
 from bpop.traces.log import Log
 from bpop.traces.model import Call, Trace, Traces, counted, listed
-from bpop.traces.readers.common import plain
+from bpop.traces.readers.common import field_of
 
 REPEATS = ("number", "first")
 REASONING_TOOLS = ("think", "thinking", "reasoning")
 MAX_GROUPS = 200
+MAX_ACTIONS = 1_000
 
 
 class Run(NamedTuple):
@@ -45,6 +45,50 @@ class Selection:
         return log_of(self.actions, self.shapes)
 
 
+def usable(
+    traces: Iterable[Trace],
+    *,
+    ignore: Collection[str] = (),
+    require: Collection[str] = (),
+    failed_too: bool = False,
+) -> Traces:
+    """The successful runs, each with its answered and successful calls in order.
+
+    `ignore` holds names or shell patterns, and ignoring a tool uncovers the calls made within it.
+    A run with no call left is dropped. `failed_too` keeps every run, whatever its outcome or calls.
+    """
+    left_out: dict[str, Counter[str]] = defaultdict(Counter)
+
+    @cache
+    def objection(tool: str) -> str | None:
+        if any(tool == pattern or fnmatchcase(tool, pattern) for pattern in ignore):
+            return "ignored call"
+        return "reasoning call" if tool.lower() in REASONING_TOOLS and tool not in require else None
+
+    def kept(calls: Iterable[Call]) -> Iterator[Call]:
+        for call in calls:
+            why = objection(call.action)
+            if why:
+                yield from kept(call.inner)
+            elif not call.ok:
+                why = "failed call" if call.answered else "unanswered call"
+            if why:
+                left_out[why][call.action] += 1
+            else:
+                yield call
+
+    chosen = Traces(notes=getattr(traces, "notes", ()))
+    for trace in traces:
+        if trace.status != "success" and not failed_too:
+            left_out["unsuccessful run"][f"status {trace.status[:40]}"] += 1
+        elif (calls := in_order(list(kept(trace.calls)))) or failed_too:
+            chosen.append(trace if calls == trace.calls else replace(trace, calls=calls))
+        else:
+            left_out["run"]["no calls"] += 1
+    chosen.notes += [_left_out(why, what) for why, what in left_out.items()]
+    return chosen
+
+
 def select(
     traces: Traces,
     *,
@@ -60,9 +104,9 @@ def select(
         raise InputError(
             f"the least support is a share of the runs, from 0 to 1, not {min_support}"
         )
-    left_out: dict[str, Counter[str]] = defaultdict(Counter)
-    runs, tools = _successful_runs(traces, repeats, ignore, require, left_out)
-    notes = [*traces.notes, *(_left_out(why, what) for why, what in left_out.items())]
+    chosen = usable(traces, ignore=ignore, require=require)
+    runs, tools, repeated = _numbered(chosen, repeats)
+    notes = [*chosen.notes, *([_left_out("repeated call", repeated)] if repeated else [])]
     if not runs:
         raise InputError(" ".join(["No successful run with a call is left to learn from.", *notes]))
 
@@ -76,7 +120,10 @@ def select(
         notes.append(f"Left out {counted(len(rare), 'action')} {scope}: {listed(rare)}.")
     if not kept:
         raise InputError(f"{notes[-1]} None is left; lower --min-support, or use --group-by.")
-    check_size(len(kept))
+    if len(kept) > MAX_ACTIONS:
+        raise InputError(
+            f"{len(kept):,} actions are more than the {MAX_ACTIONS:,} that inference takes"
+        )
     notes.append(f"Learning {counted(len(kept), 'action')} from {counted(len(runs), 'run')}.")
     return Selection(
         _by_position(kept, runs), {a: tools[a] for a in tools if a in kept}, runs, notes
@@ -87,7 +134,7 @@ def group_by(traces: Traces, field: str) -> dict[str, Traces]:
     """Split runs by a field of their records; a dotted name reaches into nested ones."""
     groups: dict[str, Traces] = defaultdict(lambda: Traces(notes=traces.notes))
     for trace in traces:
-        value = _field(trace.fields, field)
+        value = field_of(trace.fields, field)
         groups[f"no {field}" if value is None else str(value).strip()].append(trace)
     if list(groups) == [f"no {field}"]:
         raise unknown("field", field, list(traces[0].fields)[:100])
@@ -98,22 +145,11 @@ def group_by(traces: Traces, field: str) -> dict[str, Traces]:
     return dict(sorted(groups.items()))
 
 
-def _successful_runs(
-    traces: Iterable[Trace],
-    repeats: str,
-    ignore: Collection[str],
-    require: Collection[str],
-    left_out: dict[str, Counter[str]],
-) -> tuple[list[Run], dict[str, str]]:
+def _numbered(traces: Traces, repeats: str) -> tuple[list[Run], dict[str, str], Counter[str]]:
+    """The runs, the tool behind each repeat's name, and the repeats that were left out."""
     names = {call.action for trace in traces for call in trace.calls}
     tools: dict[str, str] = {}
     roles = _roles(traces) if repeats == "number" else {}
-
-    @cache
-    def objection(tool: str) -> str | None:
-        if any(tool == pattern or fnmatchcase(tool, pattern) for pattern in ignore):
-            return "ignored call"
-        return "reasoning call" if tool.lower() in REASONING_TOOLS and tool not in require else None
 
     @cache
     def occurrence(tool: str, number: int) -> str:
@@ -123,27 +159,20 @@ def _successful_runs(
         tools[name] = tool
         return name
 
-    runs = []
+    runs, repeated = [], Counter[str]()
     for trace in traces:
-        if trace.status != "success":
-            left_out["unsuccessful run"][f"status {trace.status[:40]}"] += 1
-            continue
         calls: dict[str, Call] = {}
         seen: dict[str, int] = {}
-        for call in in_order(trace.calls):
+        for call in trace.calls:
             tool = call.action
-            why = objection(tool) if call.ok else "failed call"
-            if why or (tool in seen and repeats == "first"):
-                left_out[why or "repeated call"][tool] += 1
+            if tool in seen and repeats == "first":
+                repeated[tool] += 1
             else:
                 seen[tool] = seen.get(tool, 0) + 1
                 number = roles[tool](call) if tool in roles else seen[tool]
                 calls[tool if number == 1 else occurrence(tool, number)] = call
-        if calls:
-            runs.append(Run(trace.id, calls))
-        else:
-            left_out["run"]["no calls"] += 1
-    return runs, tools
+        runs.append(Run(trace.id, calls))
+    return runs, tools, repeated
 
 
 def _roles(traces: Iterable[Trace]) -> dict[str, Callable[[Call], int]]:
@@ -156,8 +185,7 @@ def _roles(traces: Iterable[Trace]) -> dict[str, Callable[[Call], int]]:
     for trace in traces if recorded else ():
         own: dict[str, list[Call]] = defaultdict(list)
         for call in trace.calls:
-            if call.ok and trace.status == "success":
-                own[call.action].append(call)
+            own[call.action].append(call)
         for tool, calls in own.items():
             by_tool[tool].append(calls)
 
@@ -193,14 +221,3 @@ def _by_position(actions: set[str], runs: list[Run]) -> tuple[str, ...]:
         for position, action in enumerate(run.calls):
             total[action] += position
     return tuple(sorted(actions, key=lambda action: (total[action] / seen[action], action)))
-
-
-def _field(record: Any, name: str) -> Any:
-    if not isinstance(record, Mapping):
-        return None
-    values = {plain(str(key)): value for key, value in record.items()}
-    for key in (plain(name), plain(f"case:{name}")):
-        if key in values:
-            return values[key]
-    head, dot, rest = name.partition(".")
-    return _field(values.get(plain(head)), rest) if dot else None

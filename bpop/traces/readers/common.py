@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 from bpop.errors import InputError, unknown
+from bpop.failure import failure_in
 from bpop.text import embedded_json
 from bpop.traces.readers.times import DATE_ORDERS, DateOrder
 
@@ -15,7 +17,6 @@ SUCCESS |= {"pass", "passed", "resolved", "true", "yes"}
 FAILURE = {"fail", "failed", "failure", "error", "errored", "exception", "timeout", "timed_out"}
 FAILURE |= {"aborted", "cancelled", "canceled", "interrupted", "skipped", "denied", "rejected"}
 FAILURE |= {"false", "no"}
-_ERROR_TEXT = re.compile(r"\s*(error\b|traceback \(most recent)", re.IGNORECASE)
 
 
 class Unrecognised(InputError):
@@ -32,6 +33,8 @@ class Options:
     start: str | None = None
     date_order: DateOrder | None = None
     encoding: str | None = None
+    success: str | None = None
+    request_field: str | None = None
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
@@ -44,7 +47,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def by_plain_key(record: dict[Any, Any]) -> dict[str, Any]:
+def by_plain_key(record: Mapping[Any, Any]) -> dict[str, Any]:
     return {plain(str(key)): value for key, value in record.items()}
 
 
@@ -93,6 +96,24 @@ def shows_failure(fields: dict[str, Any]) -> bool:
 
 def is_error(result: Any) -> bool:
     """Many logs have no mark for a failed call, so its result has to show it."""
-    if isinstance(result, dict):
-        return bool(result.get("error") or result.get("isError"))
-    return isinstance(result, str) and bool(_ERROR_TEXT.match(result))
+    return failure_in(result) is not None
+
+
+def field_of(record: Any, name: str) -> Any:
+    """A field in any letter case or style. A dotted name reaches into nested ones."""
+    if isinstance(record, list):
+        head, dot, rest = name.partition(".")
+        item = record[int(head)] if head.isdecimal() and int(head) < len(record) else None
+        return field_of(item, rest) if dot else item
+    if not isinstance(record, Mapping):
+        return None
+    values = by_plain_key(record)
+    for key in (plain(name), plain(f"case:{name}")):
+        if key in values:
+            return values[key]
+    parts = name.split(".")
+    for at in range(1, len(parts)):
+        inner = decoded(values.get(plain(".".join(parts[:at]))))
+        if (value := field_of(inner, ".".join(parts[at:]))) is not None:
+            return value
+    return None

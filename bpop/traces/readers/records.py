@@ -11,6 +11,7 @@ from bpop.traces.readers.common import (
     action_name,
     as_params,
     by_plain_key,
+    field_of,
     first_of,
     is_error,
     shows_failure,
@@ -19,6 +20,7 @@ from bpop.traces.readers.common import (
 from bpop.traces.readers.times import epoch_unit, read_times
 
 _CALL_LISTS = ("calls", "actions", "actionsequence")
+_REQUESTS = ("request", "ticket", "query", "prompt")
 _NAMES = ("action", "actionname", "tool", "toolname")
 
 
@@ -44,8 +46,13 @@ def read_run(record: Any, place: str, options: Options) -> tuple[Trace, str] | N
         calls = _read_calls(lists[key], place, options)
         kind = "BPOP traces" if key == "calls" else "Cloud-IaC-6 traces"
     name = first_of(fields, "id", "traceid", "runid", "sessionid")
-    rest = {key: value for key, value in outer.items() if not isinstance(value, list)}
-    return Trace(calls, place if name is None else str(name), _status(fields), rest), kind
+    rest = {k: v for k, v in outer.items() if v is not (messages or lists[key])}
+    names = [options.request_field] if options.request_field else _REQUESTS
+    asked = (field_of(rest, name) for name in names)
+    said = (m.get("content") for m in messages if isinstance(m, dict) and m.get("role") == "user")
+    request = next((text for text in asked if text and isinstance(text, str)), None)
+    request = request or "\n".join(text for text in said if isinstance(text, str)) or None
+    return Trace(calls, place if name is None else str(name), _status(fields), rest, request), kind
 
 
 def _conversation(fields: dict[str, Any]) -> list[Any]:
@@ -76,6 +83,7 @@ def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
             given = first_of(fields, "params", "parameters", "arguments", "args", "input")
             result = first_of(fields, "result", "output", "response")
             calls.append(Call(action_name(name), as_params(given), result, _worked(fields, result)))
+            calls[-1].read_only = fields.get("readonly")
             start = first_of(fields, "start", "starttime", "timestamp", "time")
             times.append((calls[-1], start, first_of(fields, "end", "endtime")))
     _set_times(times, place, options)
