@@ -1,5 +1,6 @@
 """Alibaba Cloud, through its official SDK. Tested against our simulator, not a live account."""
 
+import math
 import os
 from functools import partial
 from typing import Any
@@ -36,7 +37,9 @@ class AliyunBackend(Backend):
     registry = REGISTRY
     is_cloud = True
 
-    def __init__(self, endpoint: str | None = None, region: str | None = None) -> None:
+    def __init__(
+        self, endpoint: str | None = None, region: str | None = None, timeout: float = 300.0
+    ) -> None:
         # Only the environment is read: the SDK's own chain of providers asks a metadata address.
         if missing := [name for name in _KEYS if not os.environ.get(name)]:
             raise InputError(f"the aliyun backend needs {' and '.join(missing)} in the environment")
@@ -45,6 +48,7 @@ class AliyunBackend(Backend):
             raise InputError("the endpoint must start with http:// or https://")
         if region:
             raise InputError("on aliyun the region is a slot: pass --set RegionId=...")
+        self._timeout = timeout
         self._key, self._secret = (os.environ[name] for name in _KEYS)
         self._session = os.environ.get("ALIBABA_CLOUD_SECURITY_TOKEN")
         self.secrets = (self._key, self._secret, self._session or "")
@@ -89,5 +93,7 @@ class AliyunBackend(Backend):
         )
         spelling = WIRE_NAMES.get(tool, {})
         query = Utils.query({spelling.get(name, name): value for name, value in params.items()})
-        options = RuntimeOptions(connect_timeout=10_000, read_timeout=60_000)
+        options = RuntimeOptions(
+            connect_timeout=10_000, read_timeout=math.ceil(self._timeout * 1000)
+        )
         return client.call_api(operation, OpenApiRequest(query=query), options)["body"]

@@ -92,11 +92,15 @@ _WAITS = {
 class AwsBackend(Backend):
     is_cloud = True
 
-    def __init__(self, tools: Iterable[str], endpoint: str | None, region: str | None) -> None:
+    def __init__(
+        self, tools: Iterable[str], endpoint: str | None, region: str | None, timeout: float = 300.0
+    ) -> None:
         self.registry = aws_registry(tools)
         # Looking for an instance role asks a metadata address. Users who want that set it to false.
         os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
-        options = Config(retries={"total_max_attempts": 1}, max_pool_connections=50)
+        options = Config(
+            retries={"total_max_attempts": 1}, max_pool_connections=50, read_timeout=timeout
+        )
         try:
             session = boto3.Session(region_name=region or os.environ.get("AWS_REGION"))
             if not (credentials := session.get_credentials()):

@@ -1,7 +1,8 @@
-"""Planners: one call turns a request into a plan and slots; later calls choose one step each."""
+"""Planners. One call reads a request, answers for a step's asked slots, or chooses one step."""
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from executors.registry import Registry
 RULE_BASED = "rule-based"
 ASSIGNMENT = re.compile(r"([\w.]+)=(\S+)")  # in a request
 _URL = re.compile(r"https?://([^/\s@]*@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?(/\S*)?")
+_OWN_FIELDS = ("model", "messages", "tools", "stream")  # of a request, which `extra` may not set
 
 
 @dataclass
@@ -54,12 +56,43 @@ class Intent(NamedTuple):
     tokens: int | None = None
 
 
+class Wanted(NamedTuple):
+    """A slot to be filled. With `many` its value is a list, and the rest describes an element."""
+
+    parameter: str
+    type: str  # a slot's type, or one of JSON Schema's
+    candidates: list[Any] | None = None
+    many: bool = False
+
+
+class Question(NamedTuple):
+    """The slots that a step is waiting for, by name."""
+
+    request: str | None
+    step: str
+    tool: str
+    description: str
+    wanted: dict[str, Wanted]
+    known: dict[str, Any]  # the results so far, already masked
+
+
+class Answer(NamedTuple):
+    values: dict[str, Any]  # lacks each slot that the planner could not fill
+    tokens: int | None = None
+
+
 class PlannerError(Exception):
-    """The planner cannot be reached, or gave no usable intent."""
+    """The planner cannot be reached, or its reply is of no use though it cost `tokens`."""
+
+    def __init__(self, message: str = "", tokens: int | None = None) -> None:
+        super().__init__(message)
+        self.tokens = tokens
 
 
 class Planner(Protocol):
     async def parse(self, request: str, plans: Mapping[str, Plan]) -> Intent: ...
+
+    async def answer(self, question: Question, tokens_left: int) -> Answer: ...
 
     async def next_step(self, situation: Situation, tokens_left: int) -> Reply: ...
 
@@ -74,13 +107,19 @@ class PlannerSpec:
     seed: int = 0
     max_steps: int = 40
     max_tokens: int = 200_000
-    timeout: float = 120.0  # for one whole reply
+    timeout: float = 120.0  # for one whole reply, and again for all the waits between its attempts
+    reply_tokens: int = 4096  # for one reply, reasoning included
+    # More fields for each request. None takes a field out.
+    extra: Mapping[str, Any] = field(default_factory=dict, hash=False, repr=False)
+    plan_tools_only: bool = False
 
     def __post_init__(self) -> None:
         if bool(self.url) != bool(self.model):
             raise InputError("an LLM planner needs both an llm-url and a model")
         if self.url and not _URL.fullmatch(self.url):
             raise InputError("the llm-url must look like http://localhost:8000/v1")
+        if taken := [name for name in _OWN_FIELDS if name in self.extra]:
+            raise InputError(f"the request's field {taken[0]!r} is the planner's own to set")
 
     @property
     def name(self) -> str:
@@ -94,3 +133,23 @@ class PlannerSpec:
         from executors.planners.rules import RulePlanner
 
         return RulePlanner(self.seed)
+
+
+def read_fields(texts: Iterable[str] | None) -> dict[str, Any]:
+    """`PlannerSpec.extra` from `NAME=VALUE` words. A value that is not JSON is text.
+
+    >>> read_fields(["reasoning_effort=none", "top_p=0.9"])
+    {'reasoning_effort': 'none', 'top_p': 0.9}
+    """
+    fields = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not name or not equals:
+            raise InputError("--llm-field takes NAME=VALUE")
+        try:
+            fields[name] = json.loads(value)
+        except (ValueError, RecursionError):
+            if value.startswith(("{", "[")):
+                raise InputError(f"--llm-field {name}: the value is not valid JSON") from None
+            fields[name] = value
+    return fields

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from bpop.errors import InputError
 from bpop.plan import Plan
-from executors.planners import ASSIGNMENT, Intent, Reply, Situation, Step
+from executors.planners import ASSIGNMENT, Answer, Intent, Question, Reply, Situation, Step
 from executors.program import Text
 
 
@@ -29,6 +29,10 @@ class RulePlanner:
         return Intent(
             best, {name: Text(value.rstrip(",;")) for name, value in ASSIGNMENT.findall(request)}
         )
+
+    async def answer(self, question: Question, tokens_left: int) -> Answer:
+        """Nothing: a slot is asked because no rule gives it."""
+        return Answer({})
 
     async def next_step(self, situation: Situation, tokens_left: int) -> Reply:
         """A goal, or what one needs. If those have just failed, whatever else the plan allows."""
