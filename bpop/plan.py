@@ -1,21 +1,24 @@
 """The plan: what to call, what must come first, and where each input comes from."""
 
 import json
+from collections.abc import Iterator
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer
 
-from bpop.bindings import Inputs, Slot, producers, walk
 from bpop.errors import InputError, unknown
 from bpop.order import Pair, PartialOrder
+from bpop.soundness import check_terms, needs_format_2
 from bpop.storage import PathLike, check_format, write_file
+from bpop.terms import Condition, Inputs, Rule, Slot, Term, steps_read, unless_used, walk
 from bpop.text import parse_json, read_text
 
-FORMAT = 1
+FORMAT = 2  # the newest; a plan that decides nothing is written as format 1
 MAX_ACTIONS = 2_000
 MAX_BYTES = 128 * 2**20
 
 Evidence = Literal["data", "order", "pinned", "probed"]
+_NO_RULE = Rule()
 
 
 class Edge(BaseModel):
@@ -37,16 +40,37 @@ class Knowledge(BaseModel):
     seconds: dict[str, float] = {}  # typical durations
     pinned: tuple[Pair, ...] = ()  # kept whole: the cover drops a pair that a longer path implies
     independent: tuple[Pair, ...] = ()
+    rules: dict[str, Rule] = unless_used({})  # by action
+    goal: Condition | None = unless_used(None)  # must hold at the end, unless a step ended the run
+    marks: dict[str, bool] = unless_used({})  # the fields that a user called secret, or harmless
+
+    @property
+    def decides(self) -> bool:
+        """Whether this holds anything that format 1 cannot."""
+        return bool(self.rules or self.goal or self.marks) or any(map(needs_format_2, self.terms()))
 
     @property
     def data_edges(self) -> list[Pair]:
-        """Each `(producer, consumer)` pair that a binding joins."""
-        return [(giver, taker) for taker in self.inputs for giver in producers(self.inputs[taker])]
+        """Each `(producer, consumer)` pair that a binding or a rule joins."""
+        takers = dict.fromkeys([*self.inputs, *self.rules])
+        return [(giver, taker) for taker in takers for giver in steps_read(*self.terms(taker))]
 
     @property
     def slots(self) -> dict[str, Slot]:
-        sources = (source for inputs in self.inputs.values() for source in inputs.values())
-        return {node.name: node for top in sources for node in walk(top) if isinstance(node, Slot)}
+        nodes = (node for term in self.terms() for node in walk(term))
+        return {node.name: node for node in nodes if isinstance(node, Slot)}
+
+    def terms(self, action: str | None = None) -> Iterator[Term]:
+        """The inputs and the rule of `action`; by default those of all, and the goal."""
+        for name in dict.fromkeys([*self.inputs, *self.rules]) if action is None else (action,):
+            yield from self.inputs.get(name, {}).values()
+            if name in self.rules:
+                yield self.rules[name]
+        if self.goal and action is None:
+            yield self.goal
+
+    def rule(self, action: str) -> Rule:
+        return self.rules.get(action, _NO_RULE)
 
     def tool(self, action: str) -> str:
         return self.tools.get(action, action)
@@ -55,13 +79,25 @@ class Knowledge(BaseModel):
 class Plan(Knowledge):
     """A partial order to execute. `edges` is its cover; `precedence[i][j]` follows `actions`."""
 
-    format: int = FORMAT
+    format: int = 1
     name: str | None = None
     description: str | None = None
     actions: tuple[str, ...] = Field(max_length=MAX_ACTIONS)
     edges: tuple[Edge, ...] = ()
     precedence: list[list[float]] | None = None
     diagnostics: dict[str, Any] = {}
+
+    def model_post_init(self, _: Any) -> None:
+        vars(self)["format"] = self._least_format(self.format)
+
+    @field_serializer("format")  # a copy may have gained or lost its rules
+    def _least_format(self, _: int) -> int:
+        return FORMAT if self.decides else 1
+
+    @property
+    def warnings(self) -> list[str]:
+        stored = self.diagnostics.get("warnings")
+        return list(map(str, stored)) if isinstance(stored, list) else []
 
     @classmethod
     def from_order(cls, order: PartialOrder, **fields: Any) -> Self:
@@ -107,7 +143,7 @@ class Plan(Knowledge):
         check_format("plan", isinstance(document, dict) and document.get("format"), FORMAT, path)
         try:
             plan = cls.model_validate(document)
-            plan._check()
+            plan.check()
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
@@ -116,12 +152,17 @@ class Plan(Knowledge):
             raise InputError(f"{path}: {error}") from None
         return plan
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raises `InputError` if this plan could never run, whatever the backend."""
         index = self.order().index
         pairs = (*self.data_edges, *self.pinned, *self.independent)
-        for action in (*self.inputs, *self.tools, *(name for pair in pairs for name in pair)):
+        named = (*self.inputs, *self.tools, *self.rules, *steps_read(self.goal))
+        for action in (*named, *(name for pair in pairs for name in pair)):
             if action not in index:
                 raise unknown("action", action, self.actions)
         rows = self.precedence
         if rows and {len(rows), *map(len, rows)} != {len(index)}:
             raise InputError("precedence needs one row and one column per action")
+        if self.decides:
+            check_terms(self.inputs, self.rules, self.goal)
+            PartialOrder.from_edges(self.data_edges, self.actions)  # a step cannot wait for itself

@@ -1,0 +1,42 @@
+"""Reading a slot's value from a request's text, by the words around it and with no model."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+from bpop.terms import Context
+
+_CODE = r"[#\w](?:[\w@#:/.+-]{0,200}\w)?"
+FORMS = {
+    "digits": r"\d+",
+    "number": r"-?\d+(?:\.\d+)?",
+    "email": r"[\w.+-]{1,64}@[\w-]+(?:\.[\w-]+)+",
+    "code": rf"(?=[\w@#:/.+-]{{0,200}}\d){_CODE}",
+    "word": rf"[/~.]{{0,3}}{_CODE}",
+}
+_STARTS, _ENDS = r"(?<![\w#])(?<!\w[@.,/-])", r"(?!\w|[@.,/-]\w)"
+
+
+def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:
+    """The distinct values that `request` states. Only exactly one is an answer.
+
+    >>> stated_in("Refund order A-17, not order form B.", [Context(after="order ", form="code")])
+    ['A-17']
+    """
+    values = (
+        value
+        for context in contexts
+        for value in _pattern(context.after, context.form, context.before).findall(request)
+        if value.startswith(context.prefix) and context.length in (None, len(value))
+    )
+    return list(dict.fromkeys(values))
+
+
+@lru_cache(maxsize=1024)
+def _pattern(after: str, form: str, before: str) -> re.Pattern[str]:
+    lead = r"\s+".join(map(re.escape, re.split(r"\s+", after)))
+    edge = r"(?<!\w)" if after[:1].isalnum() else "" if after else _STARTS
+    if form == "text":
+        end = re.escape(before) if before else r"[ \t]*$"
+        return re.compile(rf"{edge}{lead}(\S[^\n]{{0,500}}?){end}", re.IGNORECASE | re.MULTILINE)
+    return re.compile(rf"{edge}{lead}({FORMS[form]}){_ENDS}", re.IGNORECASE)
