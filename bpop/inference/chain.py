@@ -4,7 +4,7 @@ Threads, Ray actors and checkpoints all drive that one function. Its result depe
 total number of sweeps, never on how they were divided among calls.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from bpop.inference import paper, start, tuned
 from bpop.inference.bits import words_for
+from bpop.inference.graph import sampler as graph
 from bpop.inference.latent import Point, new_latent, point_of
 from bpop.inference.likelihood import new_likelihood
 from bpop.inference.metropolis import Draws, Free, new_draws
@@ -33,6 +34,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_size(self.size)
+        if self.settings.sampler == "auto":
+            sampler = "tuned" if self.settings.dimensions else "graph"
+            object.__setattr__(self, "settings", replace(self.settings, sampler=sampler))
 
     @property
     def size(self) -> int:
@@ -46,6 +50,10 @@ class Problem:
     def consensus(self) -> PartialOrder:
         return start.consensus(self.log, self.steps)
 
+    @cached_property
+    def model(self) -> graph.Model:
+        return graph.model_of(self.log)
+
     @property
     def free(self) -> Free:
         chosen = self.settings
@@ -53,11 +61,16 @@ class Problem:
 
     @property
     def sweep_length(self) -> int:
+        if self.settings.sampler == "graph":
+            return graph.sweep_length(self.size)
         return paper.SWEEP if self.settings.sampler == "paper" else tuned.sweep_length(self.size)
 
     @property
     def budget(self) -> float:
         """Seconds of sampling, where no number of iterations is given."""
+        if self.settings.sampler == "graph":
+            by_size = 0.3 * self.size + len(self.log.orders) / 1000
+            return self.settings.seconds or min(max(by_size, 8.0), 90.0)
         by_size = min(self.size**2 / 30, 0.8 * self.size) + len(self.steps.runs) / 1000
         return self.settings.seconds or min(max(by_size, 8.0), 200.0)
 
@@ -73,7 +86,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Chain:
-    point: Point
+    point: Point | graph.Graph
     tuning: tuple[np.ndarray, ...]  # the sampler's own arrays
     random: dict[str, Any]
     sweeps: int
@@ -83,6 +96,10 @@ class Chain:
 def new_chain(problem: Problem, number: int) -> Chain:
     settings = problem.settings
     rng = np.random.default_rng([settings.seed, number])
+    if settings.sampler == "graph":
+        epsilon = start.FIRST_EPSILON if settings.epsilon == "infer" else float(settings.epsilon)
+        empty = graph.Graph(np.zeros((problem.size, words_for(problem.size)), np.int64), epsilon)
+        return Chain(empty, (), dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
     tuning: tuple[np.ndarray, ...]
     if settings.sampler == "paper":
         point = start.from_prior(problem.size, settings.dimensions, rng)
@@ -101,14 +118,19 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
     """`chain` after `sweeps` more. It adapts during its first `warm_up` sweeps, and never after."""
     rng = np.random.default_rng()
     rng.bit_generator.state = chain.random
-    latent, likelihood = new_latent(chain.point), new_likelihood(problem.steps)
     tuning = tuple(array.copy() for array in chain.tuning)
     draws = new_draws(sweeps, problem.size)
-    if problem.settings.sampler == "paper":
-        paper.run(latent, likelihood, rng, tuning[0], chain.sweeps, draws)
+    point: Point | graph.Graph
+    if isinstance(chain.point, graph.Graph):
+        point = graph.run(problem.model, chain.point, rng, problem.free.epsilon, draws)
     else:
-        schedule = tuned.Schedule(chain.sweeps, warm_up, problem.sweep_length)
-        tuned.run(latent, likelihood, rng, tuned.Tuning(*tuning), problem.free, schedule, draws)
+        latent, likelihood = new_latent(chain.point), new_likelihood(problem.steps)
+        if problem.settings.sampler == "paper":
+            paper.run(latent, likelihood, rng, tuning[0], chain.sweeps, draws)
+        else:
+            schedule = tuned.Schedule(chain.sweeps, warm_up, problem.sweep_length)
+            tuned.run(latent, likelihood, rng, tuned.Tuning(*tuning), problem.free, schedule, draws)
+        point = point_of(latent.current)
 
     total = chain.sweeps + sweeps
     stride = problem.stride(total)
@@ -118,4 +140,4 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
         np.concatenate([chain.history.values[older], draws.values[newer]]),
         np.concatenate([chain.history.orders[older], draws.orders[newer]]),
     )
-    return Chain(point_of(latent.current), tuning, dict(rng.bit_generator.state), total, history)
+    return Chain(point, tuning, dict(rng.bit_generator.state), total, history)

@@ -4,13 +4,14 @@ from itertools import count, takewhile
 
 from bpop.errors import InputError
 from bpop.inference.chain import Chain
+from bpop.inference.graph.sampler import Graph
 from bpop.inference.latent import Point
 from bpop.inference.metropolis import Draws
 from bpop.inference.sampling import Sampling
 from bpop.inference.settings import SAMPLER_VERSION
 from bpop.storage import PathLike, load_arrays, save_arrays
 
-FORMAT = 1
+FORMAT = 2  # adds chains that hold `parents`, a graph, in place of a `position`
 
 
 def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
@@ -26,7 +27,7 @@ def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
     }
     arrays: dict[str, object] = {}
     for number, chain in enumerate(sampling.chains):
-        own = {"position": chain.point.position, **chain.history._asdict()}
+        own = {chain.point._fields[0]: chain.point[0], **chain.history._asdict()}
         own |= {f"tuning{at}": array for at, array in enumerate(chain.tuning)}
         arrays |= {f"{number}.{name}": array for name, array in own.items()}
     save_arrays(path, header, arrays)
@@ -39,8 +40,11 @@ def load_checkpoint(path: PathLike) -> Sampling:
 
     def chain(number: int, point: list[float], random: dict[str, object]) -> Chain:
         tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
+        parents = arrays.get(f"{number}.parents")
         return Chain(
-            Point(arrays[f"{number}.position"], *point),
+            Point(arrays[f"{number}.position"], *point)
+            if parents is None
+            else Graph(parents, *point),
             tuple(arrays[name] for name in tuning),
             random,
             header["sweeps"],

@@ -17,7 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile an entry point: it releases the GIL, and is cached on disk with all that it calls."""
     default = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_kernel_folder())  # numba reads this while decorating
+    folder = _kernel_folder(Path(function.__code__.co_filename).parent)
+    numba.config.CACHE_DIR = str(folder)  # numba reads this while decorating
     try:
         return _compile(function, nogil=True, cache=True)
     except RuntimeError:  # no folder is writable
@@ -36,22 +37,33 @@ def inlined(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
+def vectorised(function: Function) -> Function:
+    """Like `inlined`, and free to regroup a sum or a product, so that its loop uses SIMD."""
+    return _compile(
+        function,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        forceinline=True,
+        fastmath={"reassoc", "nnan", "nsz"},
+    )
+
+
 def intrinsic(emitter: Callable[..., Any]) -> Callable[..., Any]:
     """Define a function by the LLVM instructions that `emitter` writes for it."""
     return cast(Callable[..., Any], numba.extending.intrinsic(emitter))
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     # Kernels allocate nothing, so they can do without reference counts, which cost an atomic
     # operation per array per call.
     return cast(Function, numba.njit(_nrt=False, error_model="numpy", **options)(function))
 
 
 @cache
-def _kernel_folder() -> Path:
+def _kernel_folder(home: Path) -> Path:
     # numba notices a change to a kernel's own file, but not to the files that it calls into.
     sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted({*Path(__file__).parent.glob("*.py"), *home.glob("*.py")}):
         if b"inference.jit import" in (source := path.read_bytes()):
             sources.update(source)
     return Path(numba.config.CACHE_DIR or cache_folder(), sources.hexdigest()[:16])

@@ -88,7 +88,7 @@ def log_likelihood(steps: Steps, tally: Tally, epsilon: float) -> float:
     logarithm, product = 0.0, 1.0
     for step in range(len(steps.runs)):
         probability = _mass(steps, tally, step, epsilon) / tally.total[step]
-        logarithm, product = _accumulate(logarithm, product, probability, steps.runs[step])
+        logarithm, product = accumulate(logarithm, product, probability, steps.runs[step])
     return logarithm + math.log(product)
 
 
@@ -106,7 +106,7 @@ def log_ratio(likelihood: Likelihood, latent: Latent) -> float:
             new.total[step] = _frontier_weight(latent.trial, steps.remaining[step], new.weight)
         ratio = _mass(steps, new, step, epsilon) * old.total[step]
         ratio /= _mass(steps, old, step, epsilon) * new.total[step]
-        logarithm, product = _accumulate(logarithm, product, ratio, steps.runs[step])
+        logarithm, product = accumulate(logarithm, product, ratio, steps.runs[step])
     return logarithm + math.log(product)
 
 
@@ -170,7 +170,7 @@ def _mass(steps: Steps, tally: Tally, step: int, epsilon: float) -> float:
 
 
 @inlined
-def _accumulate(
+def accumulate(
     logarithm: float, product: float, factor: float, count: float
 ) -> tuple[float, float]:
     """Multiply exp(logarithm) · product by factor^count, taking as few logarithms as possible."""

@@ -24,6 +24,7 @@ from bpop.traces.log import Log
 STEP_SECONDS = 0.25
 CHECK_GROWTH = 1.2
 LEAST_SWEEPS = 16
+GRAPH_WARM_UP = 200  # sweeps; nothing adapts, so this is only the least burn-in
 CHEAP_WORK = 500_000  # small problems get about this many iterations, needed or not
 
 Mapper = Callable[[Callable[[Chain], Chain], Iterable[Chain]], Iterable[Chain]]
@@ -67,6 +68,8 @@ def begin(problem: Problem) -> Sampling:
     if settings.iterations:
         sweeps = max(math.ceil(settings.iterations / problem.sweep_length), LEAST_SWEEPS)
         return Sampling(chains, warm_up=sweeps // 2, milestone=sweeps)
+    if settings.sampler == "graph":
+        return Sampling(chains, GRAPH_WARM_UP, milestone=GRAPH_WARM_UP + MIN_ESS)
     warm_up = tuned.warm_up_length(problem.size) // problem.sweep_length
     cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.runs))
     return Sampling(chains, warm_up, milestone=warm_up + max(warm_up // 2, MIN_ESS, cheap))

@@ -7,7 +7,8 @@ from bpop.errors import InputError, unknown
 
 SAMPLER_VERSION = 1  # raise it whenever a seed would give another chain: results are keyed by it
 MAX_ACTIONS = 1_000
-SAMPLERS = ("tuned", "paper")
+SAMPLERS = ("tuned", "paper")  # those of the paper's model
+ALL_SAMPLERS = (*SAMPLERS, "graph", "auto")
 UTILITIES = ("successor", "uniform")
 
 
@@ -15,7 +16,7 @@ UTILITIES = ("successor", "uniform")
 class Settings:
     sampler: str = "tuned"
     epsilon: float | Literal["infer"] = "infer"  # the chance that a step ignores the order
-    utility: str = "successor"
+    utility: str = "successor"  # `graph` is always uniform
     dimensions: int | None = None  # fixes K
     chains: int = 4
     iterations: int | None = None  # per chain, half of them burn-in; None runs until converged
@@ -23,14 +24,16 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.sampler not in SAMPLERS:
-            raise unknown("sampler", self.sampler, SAMPLERS)
+        if self.sampler not in ALL_SAMPLERS:
+            raise unknown("sampler", self.sampler, ALL_SAMPLERS)
         if self.utility not in UTILITIES:
             raise unknown("utility", self.utility, UTILITIES)
         epsilon = self.epsilon
         if epsilon != "infer" and (isinstance(epsilon, str) or not 1e-12 <= epsilon < 1):
             raise InputError(f"epsilon must be 'infer', or from 1e-12 to below 1, not {epsilon!r}")
         _check_count("dimensions", self.dimensions, 1, 64)
+        if self.dimensions and self.sampler == "graph":
+            raise InputError("the graph sampler has no dimensions; leave them out, or use 'tuned'")
         _check_count("chains", self.chains, 1, 64)
         _check_count("iterations", self.iterations, 1, 10**12)
         _check_count("seed", self.seed, 0, 2**64)

@@ -88,7 +88,7 @@ def _run_of_the_model(closure, beta, epsilon, rng):
     return run
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "graph"])
 def test_a_chain_is_the_same_however_it_is_divided(sampler, monkeypatch):
     monkeypatch.setattr("bpop.inference.chain.MAX_DRAWS", 20)  # so that history is thinned too
     problem = Problem(LOG, Settings(sampler=sampler))
@@ -108,7 +108,7 @@ def test_nothing_adapts_after_warm_up():
     np.testing.assert_equal(advance(problem, warm, 50, 50).tuning, warm.tuning)
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "graph"])
 def test_checkpoints_and_threads_change_nothing(sampler, tmp_path):
     problem = Problem(LOG, Settings(sampler=sampler, iterations=20_000))
     sampling = begin(problem)

@@ -1,0 +1,1 @@
+"""A prior on the graph itself, in place of the paper's latent positions, and its sampler."""
