@@ -56,15 +56,6 @@ class Intent(NamedTuple):
     tokens: int | None = None
 
 
-class Wanted(NamedTuple):
-    """A slot to be filled. With `many` its value is a list, and the rest describes an element."""
-
-    parameter: str
-    type: str  # a slot's type, or one of JSON Schema's
-    candidates: list[Any] | None = None
-    many: bool = False
-
-
 class Question(NamedTuple):
     """The slots that a step is waiting for, by name."""
 
@@ -72,7 +63,7 @@ class Question(NamedTuple):
     step: str
     tool: str
     description: str
-    wanted: dict[str, Wanted]
+    wanted: dict[str, dict[str, Any]]  # each one's JSON schema, from `bpop.steps.questions`
     known: dict[str, Any]  # the results so far, already masked
 
 
