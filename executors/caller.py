@@ -8,6 +8,7 @@ doubt for the operator. A halt wakes the actions that queue or sleep, and spares
 import asyncio
 import hashlib
 import random
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from bpop.redact import MASK
 from executors.backends import Backend
 from executors.ledger import Call, Ledger
 from executors.limits import Limiter, Permit
-from executors.registry import CallError, Wait
+from executors.registry import CallError, Waiter
 from executors.threads import in_thread
 
 
@@ -81,6 +82,7 @@ class Caller:
         try:
             params = self._resolve(inputs, slots)
             if begun and begun.doubted:
+                params = {name: params[name] for name in params if name in begun.params}
                 _check_unchanged(begun.params, params)
         except Unbound as missing:
             if not begun:
@@ -101,11 +103,13 @@ class Caller:
     async def _send(self, intent: dict[str, Any], priority: float) -> None:
         action, tool = intent["action"], self._backend.registry.tools[intent["tool"]]
         params = intent["params"] | ({tool.token: intent["token"]} if tool.token else {})
+        retry_after = 0.0
         for attempt in range(1, self._patience.attempts + 1):
             # A halt must list all that was created, so it lets a doubt be settled first.
             with self._rest(haltable=not self._in_doubt(action)):
                 if attempt > 1:
-                    await self._sleep(self._patience.backoff * 2 ** (attempt - 2), jitter=True)
+                    backoff = self._patience.backoff * 2 ** (attempt - 2)
+                    await self._sleep(backoff, jitter=True, least=retry_after)
                 permit = await self._limiter.acquire(tool.service, priority)
             try:
                 self._record("intent", **intent)
@@ -113,6 +117,7 @@ class Caller:
                     await in_thread(self._flush)
                 result = await self._attempt(intent["tool"], params)
             except CallError as error:
+                retry_after = error.retry_after
                 lost = error.fate == "unknown" and not tool.read_only
                 again = error.fate == "busy" or (
                     error.fate == "unknown" and self._repeatable(intent["tool"])
@@ -128,15 +133,14 @@ class Caller:
             finally:
                 self._release(permit, intent["tool"])
 
-    async def _await_ready(self, call: Call, wait: Wait, priority: float) -> None:
-        loop, known = asyncio.get_running_loop(), {"params": call.params, "result": call.result}
+    async def _await_ready(self, call: Call, wait: Waiter, priority: float) -> None:
+        loop = asyncio.get_running_loop()
         deadline, pause = loop.time() + self._patience.ready_timeout, self._patience.poll
         try:
-            params = {name: resolve(source, known, {}) for name, source in wait.inputs.items()}
-            while (statuses := await self._poll(wait, params, priority)) != {wait.ready}:
-                if statuses & set(wait.broken) or loop.time() > deadline:
-                    seen = ", ".join(sorted(statuses)) or "unknown"
-                    raise CallError("NotReady", f"its status is {seen}, not {wait.ready}")
+            request = wait.request(call.params, call.result)
+            while (why := await self._poll(wait, request, priority)) is not None:
+                if loop.time() > deadline:
+                    raise CallError("NotReady", why)
                 with self._rest():
                     await self._sleep(pause)
                 pause = min(pause * 1.25, self._patience.longest_sleep)
@@ -145,21 +149,19 @@ class Caller:
         else:
             self._record("ready", action=call.action)
 
-    async def _poll(self, wait: Wait, params: dict[str, Any], priority: float) -> set[str]:
+    async def _poll(self, wait: Waiter, request: dict[str, Any], priority: float) -> str | None:
         service = self._backend.registry.tools[wait.tool].service
         with self._rest():
             permit = await self._limiter.acquire(service, priority)
         try:
-            status = resolve(wait.status, {"poll": await self._attempt(wait.tool, params)}, {})
-        except Unbound:  # a new resource may not be listed yet
-            return set()
+            reply = await self._attempt(wait.tool, request)
         except CallError as error:
             if self._backend.registry.means_not_yet(error):
-                return set()
-            raise
+                return str(error)
+            reply = error  # for a deletion, NotFound means ready
         finally:
             self._release(permit, wait.tool)
-        return set(map(str, status if isinstance(status, list) else [status]))
+        return wait.pending(request, reply)
 
     async def _attempt(self, tool: str, params: dict[str, Any]) -> Any:
         try:
@@ -173,10 +175,10 @@ class Caller:
     def _release(self, permit: Permit, tool: str) -> None:
         self._limiter.release(permit, tool if self._backend.is_cloud else None)
 
-    async def _sleep(self, seconds: float, *, jitter: bool = False) -> None:
+    async def _sleep(self, seconds: float, *, jitter: bool = False, least: float = 0) -> None:
         share = self._jitter.uniform(0.5, 1) if jitter else 1
         longest = self._patience.longest_sleep
-        await asyncio.sleep(min(seconds, longest) * share * self._backend.time_scale)
+        await asyncio.sleep(max(min(seconds, longest) * share, least) * self._backend.time_scale)
 
     @contextmanager
     def _rest(self, *, haltable: bool = True) -> Iterator[None]:
@@ -213,11 +215,14 @@ class Caller:
             return begun.token if begun else None
         # A call that failed for good created nothing, and its parameters may now differ.
         material = f"{self._run_id}/{action}/{len(self._ledger.calls)}"
-        return hashlib.sha256(material.encode(errors="replace")).hexdigest()[:32]
+        return str(
+            uuid.UUID(
+                bytes=hashlib.sha256(material.encode(errors="replace")).digest()[:16], version=4
+            )
+        )
 
     def _repeatable(self, tool: str) -> bool:
-        known = self._backend.registry.tools[tool]
-        return known.read_only or known.token is not None
+        return self._backend.registry.tools[tool].repeatable
 
     def _in_doubt(self, action: str) -> bool:
         return action in self._ledger.latest and self._ledger.latest[action].doubted

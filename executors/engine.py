@@ -43,7 +43,7 @@ class Run:
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         self.spec, self._on_event = spec, on_event
-        self.backend = backend or spec.backend.open(spec.tools, spec.folder)
+        self.backend = backend or spec.backend.open(spec.tools, spec.folder, spec.patience.timeout)
         self.program = program = spec.program(self.backend.registry)
         hidden = [program.slots[name] for name in program.secrets]
         self._redact = Redactor([*hidden, *self.backend.secrets])

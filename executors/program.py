@@ -68,6 +68,8 @@ def bind(
         raise InputError(f"the plan's order goes against its data flow: {error}") from None
     hidden = secret_slots(plan)
     slots = _slot_values(plan.slots, given, hidden if invent_secrets else frozenset())
+    if registry.check:
+        registry.check(plan, slots)
     return Program(plan, order, needs, slots, hidden)
 
 

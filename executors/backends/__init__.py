@@ -1,9 +1,9 @@
-"""Where calls go: the simulator, Alibaba Cloud, AWS, or a file of Python functions."""
+"""Where calls go: the simulator, Alibaba Cloud, AWS, MCP servers, or Python functions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from bpop.errors import unknown
 from executors.registry import Registry
@@ -12,6 +12,8 @@ CLOUDS = ("aliyun", "aws")
 
 
 class Backend:
+    """Whoever opens one closes it, and `async with backend:` does both."""
+
     registry: Registry
     is_cloud = False
     region: str | None = None  # where the backend, and not the plan, decides it
@@ -22,12 +24,25 @@ class Backend:
         """The call's JSON result. It raises `CallError` and nothing else, and never retries."""
         raise NotImplementedError
 
+    async def open(self) -> None:
+        """Raises `InputError`, with nothing left open, if the backend cannot be reached."""
+
+    async def close(self) -> None:
+        pass
+
+    async def __aenter__(self) -> Self:
+        await self.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
 
 @dataclass(frozen=True)
 class BackendSpec:
     """A backend by name, so that it can cross to an actor or wait in a journal."""
 
-    name: str = "sim"  # sim, aliyun, aws or python:FILE
+    name: str = "sim"  # sim, aliyun, aws, python:FILE or mcp:TARGET
     endpoint: str | None = None  # a URL that stands in for the cloud's
     region: str | None = None
     seed: int = 0  # the rest are the simulator's
@@ -37,19 +52,29 @@ class BackendSpec:
     def __post_init__(self) -> None:
         if self.name.startswith("python:"):  # the run may be resumed from another folder
             object.__setattr__(self, "name", f"python:{self.file.resolve()}")
-        elif self.name not in ("sim", *CLOUDS):
-            raise unknown("backend", self.name, ("sim", *CLOUDS, "python:FILE"))
+        elif self.name not in ("sim", *CLOUDS) and not self.is_mcp:
+            raise unknown("backend", self.name, ("sim", *CLOUDS, "python:FILE", "mcp:TARGET"))
 
     @property
     def is_cloud(self) -> bool:
         return self.name in CLOUDS
 
     @property
+    def is_mcp(self) -> bool:
+        return self.name.startswith("mcp:")
+
+    @property
     def file(self) -> Path:
         return Path(self.name.removeprefix("python:"))
 
-    def open(self, tools: Iterable[str], folder: Path | None = None) -> Backend:
-        """A backend for `tools`. The simulator keeps its state in `folder`, for a resumed run."""
+    def open(
+        self, tools: Iterable[str], folder: Path | None = None, timeout: float = 300.0
+    ) -> Backend:
+        """A backend for `tools`, still to be entered. The simulator keeps its state in `folder`."""
+        if self.is_mcp:
+            from executors.backends.mcp import McpBackend
+
+            return McpBackend(self.name.removeprefix("mcp:"))
         if self.name == "sim":
             from executors.backends.sim import SimBackend
 
@@ -57,11 +82,11 @@ class BackendSpec:
         if self.name == "aliyun":
             from executors.backends.aliyun import AliyunBackend
 
-            return AliyunBackend(self.endpoint, self.region)
+            return AliyunBackend(self.endpoint, self.region, timeout)
         if self.name == "aws":
             from executors.backends.aws import AwsBackend
 
-            return AwsBackend(tools, self.endpoint, self.region)
+            return AwsBackend(tools, self.endpoint, self.region, timeout)
         from executors.backends.python import PythonBackend, load_module
 
         return PythonBackend(load_module(self.file))
