@@ -17,7 +17,7 @@ from bpop.plan import Edge, Evidence, Knowledge, Plan
 from bpop.storage import PathLike, load_arrays, save_arrays
 from bpop.traces.log import Log
 
-FORMAT = 1
+FORMAT = 2  # the newest; a posterior whose knowledge decides nothing is written as format 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +31,7 @@ class Posterior:
     orders: Bits  # [chain, draw, action], after burn-in
     knowledge: Knowledge = field(default_factory=Knowledge)
     notes: tuple[str, ...] = ()  # what was read, and what was left out
+    findings: dict[str, Any] = field(default_factory=dict)  # the learner's evidence and warnings
 
     @property
     def actions(self) -> tuple[str, ...]:
@@ -78,7 +79,7 @@ class Posterior:
             actions=self.actions,
             edges=tuple(edge(*pair) for pair in order.edges),
             precedence=precedence.tolist(),
-            diagnostics=self.diagnostics.to_dict() | {"notes": list(self.notes)},
+            diagnostics=self.diagnostics.to_dict() | {"notes": list(self.notes)} | self.findings,
             **dict(known),
         )
 
@@ -98,7 +99,7 @@ class Posterior:
         log = self.log
         header = {
             "kind": "posterior",
-            "format": FORMAT,
+            "format": FORMAT if self.knowledge.decides else 1,
             "actions": self.actions,
             "variables": VARIABLES,
             "settings": asdict(self.settings),
@@ -106,6 +107,8 @@ class Posterior:
             "knowledge": self.knowledge.model_dump(mode="json"),
             "notes": self.notes,
         }
+        if self.findings:
+            header["findings"] = self.findings
         arrays = {
             "history": self.history,
             "orders": self.orders,
@@ -132,6 +135,7 @@ class Posterior:
             arrays["orders"],
             Knowledge.model_validate(header["knowledge"]),
             tuple(header["notes"]),
+            header.get("findings", {}),
         )
 
     def __repr__(self) -> str:
