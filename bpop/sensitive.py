@@ -20,7 +20,7 @@ _SECRET_NAME = re.compile(
 _DOUBTFUL_NAME = re.compile(r"token$|(^| )(auth|authorization|cookies?)$")
 # Idempotency and paging tokens, and facts about secrets, grant nothing.
 _HARMLESS_NAME = re.compile(
-    r"(client|next|page|pagination|continuation|idempotency) ?token$"
+    r"(client|next|page|pagination|continuation|idempotency|client request|creation) ?token$"
     r"|(secret|password|credential|key)s? "
     r"(arn|name|type|policy|length|count|status|file|path|required|last used|expires|expiry)$"
     r"|(secret|password|credential)s? id$"

@@ -7,6 +7,9 @@ import json
 import re
 import sys
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,6 +18,7 @@ from bpop.storage import PathLike
 
 MAX_BYTES = 512 * 2**20  # per file, after decompression
 MAX_DEPTH = 100
+PIECE = 4 * 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, which is its prefix
@@ -27,7 +31,9 @@ _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _BINARY = re.compile(r"[\x00-\x06\x0e-\x19]")
 _COMMENTS_ABOVE_JSON = re.compile(r"(?:\s*+(?:#|//).*+)++\s*+(?=[{\[])")
 _CONTAINERS = {
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV. "
+    "For Inspect's .eval, run: inspect log convert --to json",
+    b"SQLite format 3": "an SQLite database; export its runs as JSON or CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as CSV",
     b"PAR1": "a Parquet file; load it with pandas and pass the DataFrame to bpop.read_traces",
 }
@@ -35,24 +41,37 @@ _CONTAINERS = {
 
 def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_BYTES) -> str:
     """The text of a file, gzipped or not, with plain newlines. The path "-" is standard input."""
-    try:
-        if str(path) == "-":
-            content = _read(sys.stdin.buffer, path, limit)
-        else:
-            with Path(path).open("rb") as stream:
-                if Path(path).stat().st_size > limit:
-                    raise _too_large(path, limit)
-                content = _read(stream, path, limit)
-        if content.startswith(b"\x1f\x8b"):
-            with gzip.GzipFile(fileobj=io.BytesIO(content)) as unpacked:
-                content = _read(unpacked, path, limit)
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path}: the gzip data is cut short or damaged; copy it again") from None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    text = _decode(content, path, encoding).lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    return _unwrapped(text)
+    return unwrapped("".join(read_pieces(path, encoding, limit)))
+
+
+def read_pieces(
+    path: PathLike, encoding: str | None = None, limit: int = MAX_BYTES
+) -> Iterator[str]:
+    """The same text a few megabytes at a time, and not yet `unwrapped`."""
+    chunks = _unpacked(path, limit)
+    head = next(chunks, b"")
+    chosen = _encoding_of(head, path, encoding)
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(chosen)(), translate=True)
+    line = 1
+    for chunk, following in pairwise(chain([head], chunks, [b""])):
+        try:
+            text = decoder.decode(chunk, final=not following)
+        except UnicodeDecodeError as error:
+            if error.reason == "unexpected end of data" and head.startswith(b"{"):
+                text = error.object.decode(chosen, "replace")  # a log's last line may be torn
+            else:
+                raise _wrong_encoding(error, chosen, path, line) from None
+        line += text.count("\n")
+        text = text.lstrip("\ufeff") if chunk is head else text
+        yield text if following else text.rstrip("\x1a")
+
+
+def unwrapped(text: str) -> str:
+    """Blank out a Markdown fence, and comment lines above JSON. Line numbers stay as they were."""
+    if text.startswith("```") and text.rstrip().endswith("\n```"):
+        text = text[text.index("\n") : text.rindex("```")]
+    comments = _COMMENTS_ABOVE_JSON.match(text)
+    return "\n" * comments[0].count("\n") + text[comments.end() :] if comments else text
 
 
 def parse_json(text: str, source: object) -> Any:
@@ -105,44 +124,58 @@ def check_depth(document: Any, source: object) -> None:
     raise _too_deep(source)
 
 
-def _read(stream: BinaryIO | gzip.GzipFile, source: object, limit: int) -> bytes:
-    content = io.BytesIO()
-    while chunk := stream.read(2**20):
-        if content.write(chunk) and content.tell() > limit:
-            raise _too_large(source, limit)
-    return content.getvalue()
-
-
-def _decode(content: bytes, source: object, encoding: str | None) -> str:
-    for magic, kind in _CONTAINERS.items():
-        if content.startswith(magic):
-            raise InputError(f"{source}: this is {kind}")
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_encoding(content)
+def _unpacked(path: PathLike, limit: int) -> Iterator[bytes]:
     try:
-        head = content[:4096].decode(chosen, errors="replace")
-        binary = len(_BINARY.findall(head)) > len(head) / 50  # text may hold a stray NUL
-        text = "" if binary else content.decode(chosen)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{source}, line {line}: the byte 0x{content[error.start]:02x} is not {chosen}, and a "
-            "legacy code page cannot be told from the bytes; save the file as UTF-8 or, for a log, "
-            "name its encoding (--encoding cp1252, gbk, shift_jis, ...)"
-        ) from None
+        with ExitStack() as stack:
+            piped = str(path) == "-"
+            stream = sys.stdin.buffer if piped else stack.enter_context(Path(path).open("rb"))
+            if not piped and Path(path).stat().st_size > limit:
+                raise _too_large(path, limit)
+            chunks = _chunks(stream, path, limit)
+            head = next(chunks, b"")
+            if head.startswith(b"\x1f\x8b"):
+                packed = io.BytesIO(b"".join([head, *chunks]))
+                yield from _chunks(gzip.GzipFile(fileobj=packed), path, limit)
+            else:
+                yield from chain([head], chunks)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path}: the gzip data is cut short or damaged; copy it again") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _chunks(stream: BinaryIO | gzip.GzipFile, source: object, limit: int) -> Iterator[bytes]:
+    size = 0
+    while chunk := stream.read(PIECE):
+        if (size := size + len(chunk)) > limit:
+            raise _too_large(source, limit)
+        yield chunk
+
+
+def _encoding_of(head: bytes, source: object, named: str | None) -> str:
+    for magic, kind in _CONTAINERS.items():
+        if head.startswith(magic):
+            raise InputError(f"{source}: this is {kind}")
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    chosen = marked or named or _unmarked_encoding(head)
+    try:
+        text = head[:4096].decode(chosen, errors="replace")
+        if not marked and codecs.lookup(chosen).name in ("utf-16", "utf-32"):
+            chosen = codecs.lookup(chosen).name + ("-be" if head.startswith(b"\0") else "-le")
     except (LookupError, UnicodeError):
         raise InputError(f"{source}: {chosen!r} is no encoding of text files") from None
-    if binary:
+    if len(_BINARY.findall(text)) > len(text) / 50:  # text may hold a stray NUL
         raise InputError(f"{source}: this is a binary file; export it as JSON, CSV or XES text")
-    return text
+    return chosen
 
 
-def _unwrapped(text: str) -> str:
-    """Blank out a Markdown fence, and comment lines above JSON. Line numbers stay as they were."""
-    if text.startswith("```") and text.rstrip().endswith("\n```"):
-        text = text[text.index("\n") : text.rindex("```")]
-    comments = _COMMENTS_ABOVE_JSON.match(text)
-    return "\n" * comments[0].count("\n") + text[comments.end() :] if comments else text
+def _wrong_encoding(error: UnicodeDecodeError, name: str, source: object, line: int) -> InputError:
+    line += error.object.count(b"\n", 0, error.start)
+    return InputError(
+        f"{source}, line {line}: the byte 0x{error.object[error.start]:02x} is not {name}, and a "
+        "legacy code page cannot be told from the bytes; save the file as UTF-8 or, for a log, "
+        "name its encoding (--encoding cp1252, gbk, shift_jis, ...)"
+    )
 
 
 def _unmarked_encoding(content: bytes) -> str:

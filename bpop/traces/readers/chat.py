@@ -1,87 +1,216 @@
-"""Tool calls in a conversation: OpenAI's messages and response items, and Anthropic's blocks."""
+"""From a conversation in any dialect to its calls, each paired with its result.
 
-from collections.abc import Iterator
+A result belongs to the waiting call with its id, else to the first with its name, else to the
+first. Calls of one reply share a turn, unless that reply itself holds a result between them.
+"""
+
+import re
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 from bpop.errors import InputError
 from bpop.traces.model import Call
-from bpop.traces.readers.common import action_name, as_params, decoded, is_error
+from bpop.traces.readers.common import Options, action_name, dicts_in, dig, first_of
+from bpop.traces.readers.dialects import MESSAGES
+from bpop.traces.readers.intake import Intake, Remark
+from bpop.traces.readers.payloads import text_of
+from bpop.traces.readers.vocabulary import (
+    UNTIL_ANSWERED,
+    Answered,
+    Asked,
+    Declared,
+    Event,
+    Node,
+    Said,
+    Skipped,
+)
+
+SKIPPED = Remark("tool record", "Could not use {count}, so steps may be missing: {names}.")
+REPEATED = Remark("repeated line", "Counted {count} once.")
+_ORPHANS = Remark("result", "Passed over {count} whose call is not in the log.")
+
+_ENVELOPES = (
+    *(("message",), ("payload",), ("content",), ("item",), ("output", "message")),
+    *(("choices", 0, "message"), ("candidates", 0, "content")),
+)
+_CALL_LIKE = re.compile(
+    r"(?i)(tool|function)[_-]?(call|use|invocation|request|result|response)s?$"
+    r"|[_-]call(_output)?$|^executable_?code$"
+)
+_FROM_THE_HARNESS = ("<environment_context>", "<user_instructions>", "# AGENTS.md", "<command-")
+
+
+@dataclass(slots=True)
+class Message:
+    events: list[Event]
+    id: Any = None
+    dialects: set[str] = field(default_factory=set)
+
+
+def message_in(item: Any) -> Message | None:
+    """What `item` says in any dialect, or None if it is no message."""
+    if not isinstance(item, dict) or "messages" in item:
+        return None
+    for node in _layers(item):
+        message = Message([], node.get("id") if isinstance(node.get("id"), str) else None)
+        if own := _events(node, message):
+            message.events = _with_parts(node, own, message)
+            return message
+    return None
 
 
 def is_message(item: Any) -> bool:
-    if not isinstance(item, dict):
-        return False
-    return "role" in _unwrapped(item) or item.get("type") in (
-        "function_call",
-        "function_call_output",
-    )
+    return message_in(item) is not None
+
+
+def skipped_in(item: Any) -> Iterator[Skipped]:
+    """Whatever looks like a call or a result in an item that no dialect knows."""
+    for node in _layers(item) if isinstance(item, dict) else ():
+        for name in (node.get("type"), *(key for key, value in node.items() if value)):
+            if isinstance(name, str) and _CALL_LIKE.search(name[-40:]):
+                yield Skipped(name)
+                return
 
 
 def read_messages(messages: list[Any], place: str) -> list[Call]:
-    calls: list[Call] = []
-    waiting: dict[Any, list[Call]] = {}  # by call id, which logs reuse
-    turn, previous = 0, None
-    try:
-        for message in (_unwrapped(item) for item in messages if is_message(item)):
-            for key, content, failed in _results(message):
-                if waiting.get(key):
-                    _answer(waiting[key].pop(0), content, failed)
-            # One reply may be logged as several messages with its id, or as a run of items.
-            reply = "items" if message.get("type") == "function_call" else message.get("id")
-            requests = list(_requests(message))
-            if requests and (reply is None or reply != previous):
-                turn += 1
-            if requests or previous == "items":
-                previous = reply
-            for key, name, arguments in requests:
-                if not name.strip():
-                    raise KeyError("name")
-                calls.append(Call(action_name(name), as_params(arguments or {}), turn=turn))
-                waiting[key] = [c for c in waiting.get(key, ()) if c.turn == turn] + calls[-1:]
-    except (KeyError, TypeError, AttributeError):
-        raise InputError(
-            f"{place}: tool call {len(calls) + 1} is malformed, or has no name"
-        ) from None
-    return calls
+    conversation = Conversation(Intake(Options()), place)
+    conversation.extend(messages)
+    if not conversation.has_results:
+        assume_answered(conversation.calls)
+    return conversation.calls
 
 
-def _unwrapped(item: dict[str, Any]) -> dict[str, Any]:
-    choices = item.get("choices")
-    holder = choices[0] if isinstance(choices, list) and choices else item
-    inner = holder.get("message") if isinstance(holder, dict) else None
-    return inner if isinstance(inner, dict) else item
+def assume_answered(calls: Iterable[Call]) -> None:
+    """For a log that records no results at all, where a missing one says nothing."""
+    for call in calls:
+        call.ok = call.answered = True
 
 
-def _blocks(message: dict[str, Any], *kinds: str) -> list[dict[str, Any]]:
-    content = message.get("content")
-    blocks = content if isinstance(content, list) else []
-    return [block for block in blocks if isinstance(block, dict) and block.get("type") in kinds]
+class Conversation:
+    def __init__(self, intake: Intake, place: str) -> None:
+        self.place = place
+        self.calls: list[Call] = []
+        self.ids: list[str] = []  # of each call; empty where it has none
+        self.said: list[str] = []  # by the user
+        self.has_results = False
+        self._intake = intake
+        self._turn, self._reply = 0, None
+        self._waiting: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+        self._asked: dict[tuple[str, str], tuple[int, Any]] = {}  # by id and name: where, and reply
+        self._answered: set[str] = set()
+        self._read_only: dict[str, bool] = {}
+
+    def extend(self, items: Iterable[Any]) -> None:
+        for item in items:
+            self.add(message_in(item) or Message(list(skipped_in(item))))
+
+    def add(self, message: Message) -> None:
+        self._intake.dialects |= message.dialects
+        reply = message.id or object()
+        for event in message.events:
+            match event:
+                case Said("user", content):
+                    if (text := text_of(content)) and not text.startswith(_FROM_THE_HARNESS):
+                        self.said.append(text)
+                case Asked():
+                    self._ask(event, event.reply or reply)
+                case Answered():
+                    self._answer(event)
+                    if self._reply in (reply, UNTIL_ANSWERED):
+                        self._reply = None
+                case Declared(name, read_only):
+                    self._read_only[name] = read_only
+                case Skipped(why):
+                    self._intake.remark(SKIPPED, why)
+
+    def _ask(self, asked: Asked, reply: Any) -> None:
+        if not isinstance(asked.name, str) or not asked.name.strip():
+            number = len(self.calls) + 1
+            raise InputError(f"{self.place}: tool call {number} is malformed, or has no name")
+        key, name = _key(asked.id), action_name(asked.name)
+        params = self._intake.arguments(name, "" if asked.arguments is None else asked.arguments)
+        if key and (key, name) in self._asked:
+            at, earlier = self._asked[key, name]
+            again = not self.calls[at].answered or (earlier == reply and isinstance(reply, str))
+            if again and self.calls[at].params == params:
+                self._intake.remark(REPEATED)
+                return
+        if reply != self._reply:
+            self._turn, self._reply = self._turn + 1, reply
+        for queue in (self._waiting["id", key], self._waiting["name", name], self._waiting["", ""]):
+            if queue and self.calls[queue[0]].turn != self._turn:
+                queue.clear()  # logs reuse ids, and an old call must not take a new one's result
+            queue.append(len(self.calls))
+        self._asked[key, name] = len(self.calls), reply
+        self.ids.append(key)
+        read_only = self._read_only.get(name)
+        self.calls.append(
+            Call(name, params, ok=False, turn=self._turn, read_only=read_only, answered=False)
+        )
+
+    def _answer(self, answer: Answered) -> None:
+        self.has_results = True
+        key = _key(answer.id)
+        at = self._first_waiting("id", key) if key else None
+        if at is None and key not in self._answered:
+            named = isinstance(answer.name, str)
+            at = self._first_waiting(*(("name", action_name(answer.name)) if named else ("", "")))
+            if at is not None and key and self.ids[at] and not answer.id_is_a_guess:
+                at = None
+        if at is None:
+            self._intake.remark(REPEATED if key in self._answered else _ORPHANS)
+            return
+        self._answered.update([key] if key else ())
+        self.calls[at] = self._intake.answered(self.calls[at], answer.result, answer.failed)
+
+    def _first_waiting(self, by: str, key: str) -> int | None:
+        queue = self._waiting[by, key]
+        while queue and self.calls[queue[0]].answered:
+            queue.popleft()
+        return queue[0] if queue else None
 
 
-def _requests(message: dict[str, Any]) -> Iterator[tuple[Any, str, Any]]:
-    for request in message.get("tool_calls") or ():
-        function = request.get("function") or request
-        yield request.get("id"), function["name"], function.get("arguments", function.get("args"))
-    if legacy := message.get("function_call"):
-        yield None, legacy["name"], legacy.get("arguments")
-    if message.get("type") == "function_call":
-        yield message.get("call_id"), message["name"], message.get("arguments")
-    for block in _blocks(message, "tool_use", "server_tool_use", "mcp_tool_use"):
-        yield block.get("id"), block["name"], block.get("input")
+def _key(identifier: Any) -> str:
+    return "" if identifier is None else str(identifier)
 
 
-def _results(message: dict[str, Any]) -> Iterator[tuple[Any, Any, bool]]:
-    if str(message.get("role")).lower() in ("tool", "function"):
-        failed = bool(message.get("is_error")) or message.get("status") == "error"
-        yield message.get("tool_call_id"), message.get("content"), failed
-    if message.get("type") == "function_call_output":
-        yield message.get("call_id"), message.get("output"), False
-    for block in _blocks(message, "tool_result", "mcp_tool_result"):
-        yield block.get("tool_use_id"), block.get("content"), bool(block.get("is_error"))
+def _layers(item: Node) -> Iterator[Node]:
+    yield item
+    for path in _ENVELOPES:
+        if path[0] in item and isinstance(inner := dig(item, *path), dict):
+            yield inner
 
 
-def _answer(call: Call, content: Any, failed: bool) -> None:
-    if texts := _blocks({"content": content}, "text"):
-        content = "".join(block["text"] for block in texts)
-    call.result = decoded(content)
-    call.ok = not (failed or is_error(call.result))
+def _events(node: Node, message: Message) -> list[Event]:
+    for dialect, read in MESSAGES.items():
+        try:
+            events = list(read(node))
+        except (TypeError, AttributeError, KeyError):
+            return [Asked(None, None, None)]
+        if events:
+            if any(isinstance(event, Asked) for event in events):
+                message.dialects.add(dialect)
+            return events
+    return []
+
+
+def _with_parts(node: Node, own: list[Event], message: Message) -> list[Event]:
+    """A message's own events and those of its parts, which may say the same in another dialect."""
+    parts = first_of(node, "parts", "content")
+    parts = dicts_in(parts) + dicts_in(node.get("toolInvocations"))
+    answers = [event for event in own if isinstance(event, Answered)]
+    if any(answer.id is not None and not answer.id_is_a_guess for answer in answers):
+        return own  # its content is the result, whatever that looks like
+    asked = {_key(event.id) for event in own if isinstance(event, Asked)} - {""}
+    inner = [
+        event
+        for part in parts
+        for event in _events(part, message) or skipped_in(part)
+        if not (isinstance(event, Asked) and _key(event.id) in asked)
+    ]
+    if any(isinstance(event, Answered) for event in inner):
+        own = [event for event in own if event not in answers]
+    events = own + inner
+    return events + list(skipped_in(node)) if all(isinstance(e, Said) for e in events) else events

@@ -12,6 +12,8 @@ from bpop.failure import failure_in
 from bpop.text import embedded_json
 from bpop.traces.readers.times import DATE_ORDERS, DateOrder
 
+MAX_RUNS = 1_000_000
+
 SUCCESS = {"success", "successful", "succeeded", "ok", "complete", "completed", "done", "finished"}
 SUCCESS |= {"pass", "passed", "resolved", "true", "yes"}
 FAILURE = {"fail", "failed", "failure", "error", "errored", "exception", "timeout", "timed_out"}
@@ -21,6 +23,10 @@ FAILURE |= {"false", "no"}
 
 class Unrecognised(InputError):
     """Not a log in any known format. In a folder, such a file is passed over with a note."""
+
+
+def too_many_runs(source: str) -> InputError:
+    return InputError(f"{source}: over {MAX_RUNS:,} runs, which is the limit; pass a sample")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +39,7 @@ class Options:
     start: str | None = None
     date_order: DateOrder | None = None
     encoding: str | None = None
-    success: str | None = None
+    success: str | None = None  # a field of the run, alone or compared: `score>=0.8`
     request_field: str | None = None
 
     def __post_init__(self) -> None:
@@ -52,7 +58,10 @@ def by_plain_key(record: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def first_of(fields: dict[str, Any], *keys: str) -> Any:
-    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+    for key in keys:
+        if (value := fields.get(key)) is not None:
+            return value
+    return None
 
 
 @lru_cache(maxsize=4096)
@@ -100,10 +109,13 @@ def is_error(result: Any) -> bool:
 
 
 def field_of(record: Any, name: str) -> Any:
-    """A field in any letter case or style. A dotted name reaches into nested ones."""
+    """A field in any letter case or style. A dotted name reaches into nested ones.
+
+    In a list, a part of the name is a position, or the `name` of an item that has a `value`.
+    """
     if isinstance(record, list):
         head, dot, rest = name.partition(".")
-        item = record[int(head)] if head.isdecimal() and int(head) < len(record) else None
+        item = _item_of(record, head)
         return field_of(item, rest) if dot else item
     if not isinstance(record, Mapping):
         return None
@@ -117,3 +129,23 @@ def field_of(record: Any, name: str) -> Any:
         if (value := field_of(inner, ".".join(parts[at:]))) is not None:
             return value
     return None
+
+
+def dig(value: Any, *path: str | int) -> Any:
+    """What stands at `path`, or None if anything on the way is missing or of another shape."""
+    for step in path:
+        if isinstance(step, int):
+            value = value[step] if isinstance(value, list) and len(value) > step else None
+        else:
+            value = value.get(step) if isinstance(value, dict) else None
+    return value
+
+
+def dicts_in(value: Any) -> list[dict[str, Any]]:
+    return [item for item in value if isinstance(item, dict)] if isinstance(value, list) else []
+
+
+def _item_of(items: list[Any], name: str) -> Any:
+    if name.isdecimal():
+        return dig(items, int(name))
+    return next((item.get("value") for item in dicts_in(items) if item.get("name") == name), None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bpop.errors import InputError
+from bpop.failure import failure_in
 from bpop.traces.model import Call, Trace, Traces, counted, listed
 from bpop.traces.readers.common import (
     FAILURE,
@@ -22,6 +23,7 @@ CLOCK_ONLY = re.compile(r"\d\d?:[\d:.,]+ ?[a-zA-Z.]*")
 STARTS = {"start", "started", "begin"}
 _COMPLETES = {"", "complete", "completed", "end", "ended", "finish", "finished"}
 _ABORTS = {"ate_abort", "pi_abort", "abort", "withdraw", "autoskip", "manualskip"}
+_KNOWN_STAGES = STARTS | _COMPLETES
 _HALF_A_DAY = 43_200
 
 
@@ -43,6 +45,12 @@ def to_traces(events: Events, options: Options) -> Traces:
         by_case[case].append(index)
 
     paired = not STARTS.isdisjoint(stages) and not _COMPLETES.isdisjoint(stages)
+    if stages and _KNOWN_STAGES.isdisjoint(stages):
+        traces.notes.append(
+            f"No lifecycle word ({listed(dict.fromkeys(stages))}) marks a start or an end, "
+            "so each event is a call."
+        )
+        stages = []
     passed_over: Counter[str] = Counter()
     dateless = any(CLOCK_ONLY.fullmatch(text) for text in columns.get("time", ())[:1])
     for case, indices in by_case.items():
@@ -77,7 +85,8 @@ def _calls(events: Events, options: Options, notes: list[str]) -> list[Call]:
     for role in ("case", "activity"):
         if "" in columns[role]:
             place = events.place(columns[role].index(""))
-            raise InputError(f"{place}: this event has no {role}; fill it in, or remove it")
+            remedy = "fill it in, or remove it" if any(columns[role]) else f"pass --{role}"
+            raise InputError(f"{place}: this event has no {role}; {remedy}")
     spelling = _spellings(columns["activity"], notes)
     calls = [Call(spelling[text]) for text in columns["activity"]]
 
@@ -97,6 +106,11 @@ def _calls(events: Events, options: Options, notes: list[str]) -> list[Call]:
         call.params = as_params(text)
     for call, text in zip(calls, columns.get("result", ()), strict=False):
         call.result = decoded(text)
+    vouching = columns.get("success") or [""] * size  # then an error in a result is the tool's data
+    for call, mark in zip(calls, vouching, strict=True) if "result" in columns else ():
+        call.ok = call.ok and (bool(mark) or failure_in(call.result) is None)
+    for call, text in zip(calls, columns.get("read_only", ()), strict=False):
+        call.read_only = {"true": True, "false": False}.get(text.lower())
     return calls
 
 
@@ -121,7 +135,7 @@ def _by_lifecycle(
     timeline = zip(events, stages, strict=True)
     for event, stage in sorted(timeline, key=lambda e: (e[0].start or 0, e[1] not in STARTS)):
         if stage in STARTS:
-            event.ok = event.ok and not paired
+            event.ok, event.answered = event.ok and not paired, not paired
             running[event.action].append(event)
             calls.append(event)
         elif stage not in _COMPLETES and stage not in _ABORTS and stage not in FAILURE:
@@ -134,6 +148,7 @@ def _by_lifecycle(
                 event.result,
                 event.ok and stage in _COMPLETES,
             )
+            call.answered = True
             calls += [] if begun else [call]
     listing = {id(event): index for index, event in enumerate(events)}
     return sorted(calls, key=lambda call: listing[id(call)])

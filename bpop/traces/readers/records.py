@@ -1,27 +1,30 @@
 """One run as a JSON value: our own format, Cloud-IaC-6's, or a record around a conversation."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from bpop.errors import InputError
+from bpop.failure import failure_in
 from bpop.traces.model import Call, Trace
-from bpop.traces.readers import chat
+from bpop.traces.readers.chat import SKIPPED, Conversation, assume_answered, is_message
 from bpop.traces.readers.common import (
-    SUCCESS,
     Options,
     action_name,
-    as_params,
     by_plain_key,
-    field_of,
     first_of,
-    is_error,
+    plain,
     shows_failure,
-    word,
 )
+from bpop.traces.readers.intake import Intake
 from bpop.traces.readers.times import epoch_unit, read_times
 
+Keys = tuple[str, ...]
+
 _CALL_LISTS = ("calls", "actions", "actionsequence")
-_REQUESTS = ("request", "ticket", "query", "prompt")
 _NAMES = ("action", "actionname", "tool", "toolname")
+_IDS = ("id", "traceid", "runid", "sessionid")
+_REPLIES = ("response", "output", "outputs")
+_DEPTH = 3
 
 
 def is_call(item: Any) -> bool:
@@ -30,43 +33,107 @@ def is_call(item: Any) -> bool:
     )
 
 
+def is_run(record: Any) -> bool:
+    return isinstance(record, dict) and bool(_call_list(record) or conversations_in(record))
+
+
 def read_run(record: Any, place: str, options: Options) -> tuple[Trace, str] | None:
     """The run that `record` holds and the name of its format, or None if it holds no run."""
-    outer = record if isinstance(record, dict) else {}
-    fields = by_plain_key(outer) if outer else {"calls": record}
-    if messages := _conversation(fields):
-        calls, kind = chat.read_messages(messages, place), "chat messages"
-    else:
-        lists = {
-            key: fields[key] for key in _CALL_LISTS if isinstance(fields.get(key), list | tuple)
-        }
-        if not lists or ("edges" in fields and "calls" not in lists):  # a plan is no run
-            return None
-        key = next((key for key in lists if lists[key]), next(iter(lists)))
-        calls = _read_calls(lists[key], place, options)
-        kind = "BPOP traces" if key == "calls" else "Cloud-IaC-6 traces"
-    name = first_of(fields, "id", "traceid", "runid", "sessionid")
-    rest = {k: v for k, v in outer.items() if v is not (messages or lists[key])}
-    names = [options.request_field] if options.request_field else _REQUESTS
-    asked = (field_of(rest, name) for name in names)
-    said = (m.get("content") for m in messages if isinstance(m, dict) and m.get("role") == "user")
-    request = next((text for text in asked if text and isinstance(text, str)), None)
-    request = request or "\n".join(text for text in said if isinstance(text, str)) or None
-    return Trace(calls, place if name is None else str(name), _status(fields), rest, request), kind
+    intake, conversations = Intake(options), list[tuple[Trace, Conversation]]()
+    if not add_run(record, place, intake, conversations):
+        return None
+    if conversations and not conversations[0][1].has_results:
+        assume_answered(intake.runs[0].calls)
+    return intake.runs[0], " and ".join(sorted(intake.dialects))
 
 
-def _conversation(fields: dict[str, Any]) -> list[Any]:
-    """The record's longest list of messages, then the reply if it is logged beside its request."""
-    values = [fields["calls"]] if "calls" in fields else list(fields.values())
-    for _ in range(2 * ("calls" not in fields)):
-        values += [inner for value in values if isinstance(value, dict) for inner in value.values()]
-    lists = (v for v in values if isinstance(v, list) and any(map(chat.is_message, v[:3])))
-    messages = max(lists, key=len, default=[])
-    reply = fields.get("response")
-    return [*messages, reply] if messages and chat.is_message(reply) else messages
+def add_run(
+    record: Any, place: str, intake: Intake, conversations: list[tuple[Trace, Conversation]]
+) -> bool:
+    """Give `intake` the run that `record` holds, if any. A conversation's is listed as well."""
+    record = {"calls": record} if isinstance(record, list | tuple) else record
+    if not isinstance(record, dict):
+        return False
+    if found := conversations_in(record):
+        conversation, used = _converse(record, found, place, intake)
+        rest = record
+        for keys in used:
+            rest = _without(rest, keys)
+        run = intake.add_run(conversation.calls, _name(rest, place), rest, conversation.said)
+        conversations.append((run, conversation))
+    elif key := _call_list(record):
+        rest = _without(record, (key,))
+        intake.add_run(_read_calls(record[key], place, intake), _name(rest, place), rest)
+        if key != "messages":
+            intake.dialects.add("BPOP traces" if plain(key) == "calls" else "Cloud-IaC-6 traces")
+    return bool(found or key)
 
 
-def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
+def conversations_in(record: dict[str, Any]) -> dict[Keys, list[Any]]:
+    """The lists of messages in a record, by the keys that lead to them."""
+    if "calls" in record:
+        record = {"calls": record["calls"]}
+    return {keys: items for keys, items in _lists(record, ()) if any(map(is_message, items[:5]))}
+
+
+def _lists(node: dict[str, Any], above: Keys) -> Iterator[tuple[Keys, list[Any]]]:
+    for key, value in node.items():
+        if isinstance(value, list):
+            # A reply's choices are alternatives, not a conversation.
+            if value and key not in ("choices", "candidates") and not isinstance(value[0], str):
+                yield (*above, key), value
+        elif isinstance(value, dict) and len(above) + 1 < _DEPTH:
+            yield from _lists(value, (*above, key))
+
+
+def _converse(
+    record: dict[str, Any], found: dict[Keys, list[Any]], place: str, intake: Intake
+) -> tuple[Conversation, list[Keys]]:
+    """Read the longest list of messages, then the reply if it is logged beside its request."""
+    asking = [keys for keys in found if keys[0] not in _REPLIES]
+    replying = [keys for keys in found if keys[0] in _REPLIES][:1]
+    used = (
+        [max(asking, key=lambda keys: (keys == ("messages",), len(found[keys])))] if asking else []
+    )
+    if used and replying and found[replying[0]][:1] == found[used[0]][:1]:
+        used = []  # the reply repeats the whole conversation
+    used += replying
+    conversation = Conversation(intake, place)
+    for keys in used:
+        conversation.extend(found[keys])
+    if not replying:
+        replies = (*(record.get(key) for key in _REPLIES), {"choices": record.get("choices")})
+        conversation.extend([reply for reply in replies if is_message(reply)][:1])
+    for keys in found.keys() - used:
+        other = Conversation(Intake(intake.options), place)
+        other.extend(found[keys])
+        if missed := len(set(other.ids) - set(conversation.ids)):
+            intake.remark(SKIPPED, f"in {'.'.join(map(str, keys))}", missed)
+    return conversation, used
+
+
+def _call_list(record: dict[str, Any]) -> str | None:
+    keys = {
+        plain(str(key)): key for key, value in record.items() if isinstance(value, list | tuple)
+    }
+    if "edges" in record and "calls" not in keys:  # a plan is no run
+        return None
+    own = [keys[name] for name in _CALL_LISTS if name in keys]
+    own += ["messages"] if record.get("messages") == [] else []  # a run that never began
+    return next((key for key in own if record[key]), own[0] if own else None)
+
+
+def _without(record: dict[str, Any], keys: Keys) -> dict[str, Any]:
+    rest = {key: value for key, value in record.items() if key != keys[0]}
+    return rest | {keys[0]: _without(record[keys[0]], keys[1:])} if keys[1:] else rest
+
+
+def _name(record: dict[str, Any], place: str) -> str:
+    name = first_of(by_plain_key(record), *_IDS) if record else None
+    return place if name is None else str(name)
+
+
+def _read_calls(items: Any, place: str, intake: Intake) -> list[Call]:
     calls, times = [], []
     for number, item in enumerate(items, 1):
         fields = by_plain_key(item) if isinstance(item, dict) else {}
@@ -80,14 +147,25 @@ def _read_calls(items: Any, place: str, options: Options) -> list[Call]:
         elif not fields:
             calls.append(Call(action_name(name)))
         else:
-            given = first_of(fields, "params", "parameters", "arguments", "args", "input")
-            result = first_of(fields, "result", "output", "response")
-            calls.append(Call(action_name(name), as_params(given), result, _worked(fields, result)))
-            calls[-1].read_only = fields.get("readonly")
+            calls.append(_call(action_name(name), fields, intake))
             start = first_of(fields, "start", "starttime", "timestamp", "time")
             times.append((calls[-1], start, first_of(fields, "end", "endtime")))
-    _set_times(times, place, options)
-    return calls
+    if times:
+        _set_times(times, place, intake.options)
+    return [intake.store.lighten(call) for call in calls] if times else calls
+
+
+def _call(name: str, fields: dict[str, Any], intake: Intake) -> Call:
+    """Here a result is just what the tool returned, so nothing is taken off it."""
+    given = first_of(fields, "params", "parameters", "arguments", "args", "input", "toolinput")
+    result = first_of(fields, "result", "output", "response", "observation", "tooloutput")
+    vouched_for = fields.get("ok") is True  # then an error in the result is the tool's data
+    ok = not shows_failure(fields) and (vouched_for or failure_in(result) is None)
+    params = None if given is None else intake.arguments(name, given)
+    read_only = fields.get("readonly")
+    return Call(
+        name, params, result, ok, read_only=read_only if isinstance(read_only, bool) else None
+    )
 
 
 def _set_times(times: list[tuple[Call, Any, Any]], place: str, options: Options) -> None:
@@ -100,17 +178,3 @@ def _set_times(times: list[tuple[Call, Any, Any]], place: str, options: Options)
         values = read_times(texts, lambda _: place, options.date_order)
     for (call, *_), start, end in zip(times, values[::2], values[1::2], strict=True):
         call.start, call.end = start, end
-
-
-def _worked(fields: dict[str, Any], result: Any) -> bool:
-    vouched_for = fields.get("ok") is True  # then an error in the result is the tool's data
-    return not shows_failure(fields) and (vouched_for or not is_error(result))
-
-
-def _status(fields: dict[str, Any]) -> str:
-    """The word "success", or else why not. An unknown word is no evidence of success."""
-    status, reward = word(fields.get("status") or "success"), fields.get("reward")
-    if status not in SUCCESS and not status.isdecimal():
-        return status
-    unrewarded = isinstance(reward, int | float) and reward < 1
-    return "failed" if shows_failure(fields) or unrewarded else "success"

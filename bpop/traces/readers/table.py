@@ -1,14 +1,16 @@
 """Event logs as tables: finding the separator, the header, and the role of each column."""
 
 import csv
+import json
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from typing import Any
 
 from bpop.errors import InputError, unknown
 from bpop.traces.model import Traces, listed
-from bpop.traces.readers.common import Options, Unrecognised, plain
+from bpop.traces.readers.common import MAX_RUNS, Options, Unrecognised, plain, too_many_runs
 from bpop.traces.readers.events import CLOCK_ONLY, STARTS, Events, to_traces
 
 SEPARATORS = ",;\t|"
@@ -31,23 +33,28 @@ _HEADINGS = {
     "time": (
         "timetimestamp",
         "end endtime endtimestamp enddate endedat complete completetime completetimestamp"
-        " completedat finishedat finishtime",
+        " completedat finishedat finishtime timestampend timeend dateend endts stoptime",
         "timestamp datetime eventtime ts timestampms timems epoch",
         "time",
         "date createdat",
     ),
-    "start": ("start starttime starttimestamp startdate startedat begin",),
+    "start": (
+        "start starttime starttimestamp startdate startedat begin begintime timestampstart"
+        " timestart datestart startts",
+    ),
     "lifecycle": ("lifecycletransition", "lifecycle transition"),
     "status": ("status",),
     "success": ("ok success",),
     "error": ("error iserror",),
     "params": ("params parameters arguments args",),
     "result": ("result output",),
+    "read_only": ("readonly",),
 }
 _RANKS = ("seq", "sequence", "position", "step", "stepnumber", "stepindex", "index", "order")
 _LOOKS_LIKE_TIME = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d|1\d{9}(\d{3})*\b"
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d|1\d{9}(\d{3})*\b|\d{8}T\d{4}"
 )
+_OF_SPANS = {"spanid", "contextspanid", "parentspanid", "parentrunid", "parentobservationid"}
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 Rows = Iterable[tuple[int, Sequence[str]]]  # each with its line number
@@ -61,8 +68,16 @@ def read_csv(text: str, source: str, options: Options) -> Traces:
     return read_table(header, rows, source, options)
 
 
+def read_records(events: Sequence[dict[str, Any]], source: str, options: Options) -> Traces:
+    header = list({key: None for event in events for key in event})
+    rows = ([cell_text(event.get(key)) for key in header] for event in events)
+    return read_table(header, enumerate(rows, 1), source, options)
+
+
 def read_table(header: Sequence[str], rows: Rows, source: str, options: Options) -> Traces:
     header = [heading.strip() for heading in header]
+    if not options.activity:
+        refuse_trace_export(header, source)
     candidates = {role: _candidates(role, header, options) for role in _HEADINGS}
     for role in ("case", "activity"):
         if not candidates[role]:
@@ -72,7 +87,8 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
     cells: dict[int, list[str]] = {at: [] for own in (*candidates.values(), extras) for at in own}
     fields = {}
     lines = array("L")
-    case, needed = candidates["case"][0], max(cells) + 1
+    verdicts = [at for at, name in enumerate(names) if name and name == _verdict(options)]
+    case, needed = candidates["case"][0], max([*cells, *verdicts]) + 1
     for line, row in rows:
         if len(row) != len(header) and (len(row) < needed or any(row[len(header) :])):
             raise InputError(
@@ -83,6 +99,10 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
             continue
         if key not in fields:
             fields[key] = dict(zip(header, row, strict=False))
+            if len(fields) > MAX_RUNS:
+                raise too_many_runs(source)
+        for at in verdicts:  # the last word on a run counts
+            fields[key][header[at]] = row[at].strip() or fields[key][header[at]]
         lines.append(line)
         for at, column in cells.items():
             column.append(row[at].strip())
@@ -100,6 +120,22 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
     used = ", ".join(f"{role} from {header[at]!r}" for role, at in chosen.items())
     traces.notes.insert(0, f"Took {used}.")
     return traces
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, dict | list):
+        return json.dumps(value, default=str)
+    return "" if value is None else str(value)
+
+
+def refuse_trace_export(header: Sequence[str], source: str) -> None:
+    """Spans nest, and most are no tool calls. As events they would give a plan of model calls."""
+    names = {plain(str(heading)) for heading in header}
+    if names & _OF_SPANS or {"traceid", "parentid"} <= names or {"traceid", "runtype"} <= names:
+        raise Unrecognised(
+            f"{source}: this seems to be an export of spans, in a form that docs/logs.md does not "
+            "list; export them as OTLP JSON. If every row is a call, name its column: --activity"
+        )
 
 
 def has_event_columns(header: Sequence[str], options: Options) -> bool:
@@ -122,6 +158,7 @@ def _find_header(text: str, source: str, options: Options) -> tuple[int, str]:
         raise Unrecognised(
             f"{source}, line 1: not JSON, XES or a table; see docs/logs.md for formats"
         )
+    refuse_trace_export(widest, source)
     role = "activity" if _candidates("case", widest, options) else "case"
     _candidates("activity", widest, options)  # a column that a flag names may be what is missing
     raise _no_column(role, widest, source)
@@ -155,12 +192,17 @@ def _candidates(role: str, header: Sequence[str], options: Options) -> list[int]
         plain(name)
         for name in (options.case, options.activity, options.time, options.start)
         if name
-    }
+    } | {_verdict(options)}
     for tier in _HEADINGS[role]:
         wanted = set(tier.split()) - taken
         if found := [at for at, heading in enumerate(header) if plain(heading) in wanted]:
             return found
     return []
+
+
+def _verdict(options: Options) -> str:
+    """The column that `--success` names, which is about runs and so about no event."""
+    return plain(re.split("[<>=!]", options.success or "")[0])
 
 
 def _only(

@@ -25,6 +25,7 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?(?:\s*\([^)]*\))?"
     r"(?:\s+(?P<year>\d{4}))?$"
 )
+_DOTTED_CLOCK = re.compile(r"(?<=\d{4}[ :t])\d\d?\.\d\d(\.\d\d)?$")  # after a date: 14.05
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _PART = re.compile(r"(\d+)(?:st|nd|rd|th)?|([a-z]+)")
 _SPREADSHEET_DAYS = (25_569, 73_051)  # 1970 to 2100
@@ -99,7 +100,7 @@ def _moment(text: str, order: DateOrder) -> datetime:
             return datetime.fromisoformat(text)
         except ValueError:
             pass
-    text = text.lower()
+    text = _DOTTED_CLOCK.sub(lambda found: found[0].replace(".", ":"), text.lower())
     clock = _CLOCK.search(text) if len(text) < 80 else None
     if not clock:
         if text[:8].isdigit():

@@ -1,5 +1,6 @@
 """XES event logs. A document type is refused, so no entity is ever declared, let alone expanded."""
 
+import re
 from typing import Any
 from xml.parsers import expat
 
@@ -25,6 +26,7 @@ def read_xes(text: str, source: str, options: Options) -> Traces:
     fields: dict[str, dict[str, Any]] = {}
     first_event: dict[str, str] = {}  # of the open trace; like a first row, it offers fields
     path: list[str] = []
+    classifier: list[str] = []  # the keys that name an activity, where `concept:name` does not
     attributes: dict[str, dict[str, str]] = {"trace": {}, "event": {}}
 
     def refuse(cause: str) -> InputError:
@@ -41,13 +43,19 @@ def read_xes(text: str, source: str, options: Options) -> Traces:
             raise refuse(f"nested more than {MAX_DEPTH} levels deep, which is the limit")
         if path[1:] == ["event"]:
             raise refuse("an event outside any trace")
-        if path[1:] == ["trace", "event"]:
+        if path[1:] == ["classifier"] and not classifier and not options.activity:
+            classifier.extend(
+                a or b for a, b in re.findall(r"'([^']*)'|(\S+)", given.get("keys", ""))
+            )
+        elif path[1:] == ["trace", "event"]:
             lines.append(parser.CurrentLineNumber)
         elif path[1:-1] in (["trace"], ["trace", "event"]) and "key" in given:
             attributes[path[-2]][given["key"]] = given.get("value", "").strip()
 
     def on_end(_: str) -> None:
         if path[1:] == ["trace", "event"]:
+            named = (attributes["event"].get(key) for key in classifier if key != keys["lifecycle"])
+            attributes["event"].setdefault(keys["activity"], "+".join(filter(None, named)))
             for role, key in keys.items():
                 columns[role].append(attributes["event"].get(key, ""))
             first_event.update({} if first_event else attributes["event"])

@@ -1,0 +1,32 @@
+"""LangSmith's runs. As they are sent, each is two records: one at its start, one at its end."""
+
+from typing import Any
+
+from bpop.traces.readers.payloads import parsed
+from bpop.traces.readers.vocabulary import Node, Span
+
+
+def span(node: Node) -> Span | None:
+    if "id" not in node or not ("run_type" in node or {"trace_id", "parent_run_id"} <= node.keys()):
+        return None
+    inputs: Any = node.get("inputs")
+    outputs: Any = node.get("outputs")
+    if _only(inputs, "input") and isinstance(inner := parsed(inputs["input"]), dict):
+        inputs = inner
+    return Span(
+        node.get("trace_id") or (None if node.get("parent_run_id") else node["id"]),
+        node["id"],
+        node.get("parent_run_id"),
+        node.get("run_type"),
+        node.get("name"),
+        inputs,
+        outputs["output"] if _only(outputs, "output") else outputs or None,
+        bool(node.get("error")) or node.get("status") == "error",
+        node.get("start_time"),
+        node.get("end_time"),
+        {key: value for key, value in node.items() if key != "child_runs"},
+    )
+
+
+def _only(value: Any, key: str) -> bool:
+    return isinstance(value, dict) and value.keys() == {key}

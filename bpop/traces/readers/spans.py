@@ -1,0 +1,210 @@
+"""From spans in any dialect to runs: one for each trace, wherever its spans stand."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+from typing import Any
+
+from bpop.errors import InputError
+from bpop.traces.model import Call, Traces
+from bpop.traces.readers.chat import Conversation
+from bpop.traces.readers.common import Options, action_name, dig, field_of, first_of
+from bpop.traces.readers.dialects import TRACES
+from bpop.traces.readers.intake import REQUESTS, Intake, Remark
+from bpop.traces.readers.outcomes import Outcome
+from bpop.traces.readers.payloads import parsed, unquoted
+from bpop.traces.readers.store import loaded
+from bpop.traces.readers.times import epoch_unit, read_times
+from bpop.traces.readers.vocabulary import Node, Span
+
+LEVELS = (
+    *("resourceSpans", "resource_spans", "batches", "trace", "data", "result"),
+    *("scopeSpans", "scope_spans", "instrumentationLibrarySpans", "spans"),
+    *("observations", "child_runs", "post", "patch"),
+)
+_PARTS = [part.name for part in fields(Span)]
+_DISTINCTIVE = 16  # characters; a shorter trace id holds within its file only
+_DECIDER = "errors on the root and agent spans"
+_MAX_NESTING = 50
+_NO_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+")
+
+_UNTRACED = Remark("trace", "In {count}, a model asks for tools, but no span records them.")
+_OTHERS = Remark("span", "Passed over {count}: not tool calls.")
+_BARE = Remark("tool span", "The log has neither arguments nor a result for {count}: {names}.")
+
+
+def spans_in(node: Any, source: str = "") -> Iterator[tuple[str, Span]]:
+    """Each span within an export, with the name of its dialect."""
+    if isinstance(node, list):
+        for child in node:
+            yield from spans_in(child, source)
+    elif isinstance(node, dict) and "calls" not in node:
+        found = _span(node, source)
+        if found:
+            yield found
+        for level in ("child_runs",) if found else LEVELS:
+            if level in node:
+                yield from spans_in(node[level], source)
+
+
+def is_telemetry(document: Any) -> bool:
+    return next(spans_in(document), None) is not None
+
+
+def read_spans(documents: Iterable[Any], source: str) -> Traces:
+    intake = Intake(Options())
+    spans = Spans(intake)
+    for document in documents:
+        spans.add(document, source)
+    spans.finish()
+    return Traces(intake.runs, intake.summary())
+
+
+class Spans:
+    def __init__(self, intake: Intake) -> None:
+        self._intake = intake
+        self._traces: dict[tuple[str, str], dict[str, Span]] = defaultdict(dict)
+        self._records: dict[tuple[str, str], Any] = {}  # what an export says around the spans
+        self._sources: dict[tuple[str, str], str] = {}
+        self._asking: set[tuple[str, str]] = set()  # traces in which a model asks for a tool
+
+    def add(self, document: Any, source: str) -> bool:
+        """Take the spans in `document`, and say whether it had any."""
+        keep, traces = self._intake.store.keep, set()
+        for dialect, span in spans_in(document, source):
+            self._intake.dialects.add(dialect)
+            name = str(span.trace or source)
+            traces.add(key := ("" if len(name) >= _DISTINCTIVE else source, name))
+            self._sources.setdefault(key, source)
+            if span.kind != "tool" and any("tool_calls" in own for own in span.fields or ()):
+                self._asking.add(key)
+            span.input = keep(span.input)
+            span.output = keep(span.output) if span.kind in ("tool", None) else None
+            span.fields = None if span.kind == "tool" and span.parent else keep(span.fields)
+            if (earlier := self._traces[key].setdefault(str(span.id), span)) is not span:
+                _update(earlier, span)
+        if len(traces) == 1 and isinstance(document, dict) and not _span(document, source):
+            around = document | (
+                document["trace"] if isinstance(document.get("trace"), dict) else {}
+            )
+            if record := {name: value for name, value in around.items() if name not in LEVELS}:
+                self._records[next(iter(traces))] = keep(record)
+        return bool(traces)
+
+    def finish(self) -> None:
+        runs: dict[Any, list[tuple[list[Call], Node, list[str], bool]]] = defaultdict(list)
+        for key, spans in self._traces.items():
+            roots = [span for span in spans.values() if str(span.parent) not in spans]
+            root = next((root for root in roots if root.kind != "tool"), None)
+            record = {**(loaded(root and root.fields) or {}), **loaded(self._records.get(key, {}))}
+            calls, agents = self._walk(roots, spans, self._sources[key])
+            if key in self._asking and not calls:
+                self._intake.remark(_UNTRACED)
+            leading = [span for span in (*roots, *agents) if span.kind != "tool"]
+            said = next(filter(None, (self._said(loaded(span.input)) for span in leading)), [])
+            case = self._intake.options.case and field_of(record, self._intake.options.case)
+            part = calls, record, said, any(span.failed for span in leading)
+            runs[("", str(case)) if case else key].append(part)
+        for (_, name), parts in runs.items():
+            calls = [call for part in parts for call in part[0]]
+            said = [text for part in parts for text in part[2]]
+            outcome = Outcome(
+                "failed" if any(part[3] for part in parts) else "success", (_DECIDER,)
+            )
+            self._intake.add_run(calls, name, parts[0][1], dict.fromkeys(said), outcome)
+
+    def _walk(
+        self, roots: list[Span], spans: dict[str, Span], source: str
+    ) -> tuple[list[Call], list[Span]]:
+        """The outermost calls, with those made within them inside, and the outermost agents."""
+        children: dict[str, list[Span]] = defaultdict(list)
+        for span in spans.values():
+            children[str(span.parent)].append(span)
+        place = {key: at for at, key in enumerate(spans)}
+        times = _times([span for span in spans.values() if span.kind == "tool"], source)
+        agents: list[Span] = []
+        reached = 0
+
+        def calls_under(tops: list[Span], depth: int) -> list[Call]:
+            nonlocal reached
+            if depth > _MAX_NESTING:
+                raise InputError(f"{source}: tool spans nest over {_MAX_NESTING} deep, the limit")
+            tools, pending = [], [(span, depth == 0) for span in tops]
+            while pending:
+                span, outermost = pending.pop()
+                reached += 1
+                if span.kind == "tool":
+                    tools.append(span)
+                    continue
+                self._intake.remark(_OTHERS)
+                agents.extend([span] if outermost and span.kind == "agent" else [])
+                outermost = outermost and span.kind != "agent"
+                pending += [(child, outermost) for child in children[str(span.id)]]
+            calls = []
+            for span in sorted(tools, key=lambda span: place[str(span.id)]):
+                calls.append(self._call(span, *times[str(span.id)], source))
+                calls[-1].inner = tuple(calls_under(children[str(span.id)], depth + 1))
+            return calls
+
+        calls = calls_under(roots, 0)
+        if reached < len(spans):
+            raise InputError(f"{source}: some spans are their own ancestors")
+        return calls, agents
+
+    def _call(self, span: Span, start: float | None, end: float | None, source: str) -> Call:
+        if not isinstance(span.name, str) or not span.name.strip():
+            raise InputError(f"{source}: the tool span {span.id} has no name")
+        call = Call(action_name(span.name), start=start, end=end, ok=False, answered=False)
+        logged, output = loaded(span.input), loaded(span.output)
+        if logged is not None:
+            call.params = self._intake.arguments(call.action, logged, span.parameters or ())
+        elif output is None:
+            self._intake.remark(_BARE, call.action)
+        running = start is not None and end is None and output is None and not span.failed
+        return call if running else self._intake.answered(call, output, bool(span.failed))
+
+    def _said(self, logged: Any) -> list[str]:
+        """The request within the input of a root or an agent."""
+        value = parsed(logged)
+        if isinstance(dig(value, "kwargs"), dict):
+            value = value["kwargs"] or dig(value, "args", 0)
+        if isinstance(value, dict):
+            value = first_of(value, *REQUESTS, "task", "question", "messages", "input") or [value]
+        if isinstance(value, str):
+            return [str(unquoted(value))]
+        conversation = Conversation(Intake(self._intake.options), "")
+        conversation.extend(value if isinstance(value, list) else [])
+        return conversation.said
+
+
+def _span(node: Node, source: str) -> tuple[str, Span] | None:
+    for dialect, read in TRACES.items():
+        try:
+            if span := read(node):
+                return dialect, span
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise InputError(f"{source}: one of these {dialect} is malformed: {error!r}") from None
+    return None
+
+
+def _update(span: Span, later: Span) -> None:
+    """An export may repeat a span, or send its start and its end apart."""
+    failed = span.failed or later.failed
+    known = {**(loaded(span.fields) or {}), **(loaded(later.fields) or {})} if span.fields else None
+    for part in _PARTS:
+        if (value := getattr(later, part)) not in (None, {}):
+            setattr(span, part, value)
+    span.failed, span.fields = failed, known if not span.parent else span.fields
+
+
+def _times(spans: list[Span], source: str) -> dict[str, tuple[float | None, float | None]]:
+    texts = [str(moment or "") for span in spans for moment in (span.start, span.end)]
+    if all(not text or (text.isdecimal() and len(text) < 30) for text in texts):
+        least = min((int(text) for text in texts if text), default=0)
+        unit = epoch_unit(least) if least > 1e11 else 1e9  # a small count is a clock's nanoseconds
+        seconds = [int(text) / unit if text else None for text in texts]
+    else:  # a time with no offset is in UTC here, and exporters mix the two spellings
+        zoned = [f"{text}Z" if _NO_OFFSET.fullmatch(text) else text for text in texts]
+        seconds = read_times(zoned, lambda _: source)
+    return {str(span.id): (seconds[2 * at], seconds[2 * at + 1]) for at, span in enumerate(spans)}
