@@ -5,12 +5,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache, cached_property, partial
+from operator import is_
 from typing import NamedTuple
 
+from bpop.effects import Effects
 from bpop.errors import InputError, unknown
 from bpop.traces.concurrency import Shape, in_order, log_of, shape_of
 from bpop.traces.log import Log
 from bpop.traces.model import Call, Trace, Traces, counted, listed
+from bpop.traces.procedures import procedures_in
 from bpop.traces.readers.common import field_of
 
 REPEATS = ("number", "first")
@@ -82,7 +85,8 @@ def usable(
         if trace.status != "success" and not failed_too:
             left_out["unsuccessful run"][f"status {trace.status[:40]}"] += 1
         elif (calls := in_order(list(kept(trace.calls)))) or failed_too:
-            chosen.append(trace if calls == trace.calls else replace(trace, calls=calls))
+            same = len(calls) == len(trace.calls) and all(map(is_, calls, trace.calls))
+            chosen.append(trace if same else replace(trace, calls=calls))
         else:
             left_out["run"]["no calls"] += 1
     chosen.notes += [_left_out(why, what) for why, what in left_out.items()]
@@ -130,8 +134,17 @@ def select(
     )
 
 
-def group_by(traces: Traces, field: str) -> dict[str, Traces]:
-    """Split runs by a field of their records; a dotted name reaches into nested ones."""
+def group_by(
+    traces: Traces, field: str, *, effects: Effects | None = None, ignore: Collection[str] = ()
+) -> dict[str, Traces]:
+    """Split runs by a field of their records; a dotted name reaches into nested ones.
+
+    The field "auto" finds the procedures that recur, by the calls that write and are not ignored.
+    """
+    if field == "auto" and not any(field in trace.fields for trace in traces):
+        calls = [trace.calls for trace in usable(traces, ignore=ignore, failed_too=True)]
+        stated = {c.action: c.read_only for own in calls for c in own if c.read_only is not None}
+        return procedures_in(traces, calls, effects or Effects(known=stated), MAX_GROUPS)
     groups: dict[str, Traces] = defaultdict(lambda: Traces(notes=traces.notes))
     for trace in traces:
         value = field_of(trace.fields, field)
