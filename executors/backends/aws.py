@@ -1,92 +1,43 @@
 """AWS, through boto3. Tested against moto, not a live account.
 
-Any operation is an action: `ec2:CreateVpc`, `ec2.create_vpc` or, for the services in `SEARCHED`, a
-bare `CreateVpc`. Parameters and idempotency tokens come from botocore's own models.
+A result is whole or the call fails: every page of a list, and every byte of a stream.
 """
 
-import json
 import os
 import re
+import threading
 from collections.abc import Iterable
-from functools import cache, partial
+from contextlib import closing
+from functools import partial, reduce
+from operator import iadd
 from typing import Any
 
 import boto3
-import botocore.session
 from botocore import exceptions, xform_name
 from botocore.config import Config
+from botocore.model import Shape
+from botocore.utils import set_value_from_jmespath
 
-from bpop.bindings import Array, Each, Inputs, Item, Output, Source
 from bpop.errors import InputError
 from executors.backends import Backend
-from executors.registry import CallError, Registry, Tool, Wait
+from executors.backends.aws_api import BUSY_CODES as BUSY_CODES
+from executors.backends.aws_api import SEARCHED as SEARCHED
+from executors.backends.aws_api import aws_registry as aws_registry
+from executors.backends.aws_api import operation_of, paging_parameters
+from executors.backends.aws_errors import FreshIds, check_done, classify
+from executors.backends.network import CONNECT_TIMEOUT
+from executors.registry import CallError
 from executors.threads import in_thread
+from executors.values import from_json, to_json
 
-SEARCHED = ("ec2", "elbv2", "rds", "s3", "iam")
-BUSY_CODES = (
-    *("Throttling*", "*Throttled*", "RequestLimitExceeded", "TooManyRequests*", "SlowDown"),
-    *("ServiceUnavailable", "Unavailable", "PriorRequestNotComplete"),
-)
+MAX_RESULT_BYTES = 16 * 2**20  # a result is held in memory, and written to the journal
+MAX_PAGES = 1000
 
-
-def _result(*path: str | int) -> Output:
-    return Output(action="result", path=path)
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-def _poll(*path: str | int) -> Output:
-    return Output(action="poll", path=path)
-
-
-def _among(parameter: str, identifier: Source) -> Inputs:
-    return {parameter: Array(items=(identifier,))}
-
-
-_VPC, _SUBNET = _result("Vpc", "VpcId"), _result("Subnet", "SubnetId")
-_INSTANCES = Each(over=_result("Instances"), make=Item(path=("InstanceId",)))
-_BALANCER = _result("LoadBalancers", 0, "LoadBalancerArn")
-_DATABASE = _result("DBInstance", "DBInstanceIdentifier")
-_CREATES: dict[str, Source] = {
-    "ec2:CreateVpc": _VPC,
-    "ec2:CreateSubnet": _SUBNET,
-    "ec2:CreateSecurityGroup": _result("GroupId"),
-    "ec2:RunInstances": _INSTANCES,
-    "elbv2:CreateLoadBalancer": _BALANCER,
-    "elbv2:CreateTargetGroup": _result("TargetGroups", 0, "TargetGroupArn"),
-    "elbv2:CreateListener": _result("Listeners", 0, "ListenerArn"),
-    "rds:CreateDBInstance": _DATABASE,
-}
-_WAITS = {
-    "ec2:CreateVpc": Wait(
-        "ec2:DescribeVpcs", _among("VpcIds", _VPC), _poll("Vpcs", 0, "State"), "available"
-    ),
-    "ec2:CreateSubnet": Wait(
-        "ec2:DescribeSubnets",
-        _among("SubnetIds", _SUBNET),
-        _poll("Subnets", 0, "State"),
-        "available",
-    ),
-    "ec2:RunInstances": Wait(
-        "ec2:DescribeInstances",
-        {"InstanceIds": _INSTANCES},
-        Each(over=_poll("Reservations", 0, "Instances"), make=Item(path=("State", "Name"))),
-        "running",
-        broken=("shutting-down", "terminated", "stopping"),
-    ),
-    "elbv2:CreateLoadBalancer": Wait(
-        "elbv2:DescribeLoadBalancers",
-        _among("LoadBalancerArns", _BALANCER),
-        _poll("LoadBalancers", 0, "State", "Code"),
-        "active",
-        broken=("failed",),
-    ),
-    "rds:CreateDBInstance": Wait(
-        "rds:DescribeDBInstances",
-        {"DBInstanceIdentifier": _DATABASE},
-        _poll("DBInstances", 0, "DBInstanceStatus"),
-        "available",
-        broken=("deleted", "deleting", "failed", "incompatible-parameters"),
-    ),
-}
+class _TooLarge(Exception):
+    pass
 
 
 class AwsBackend(Backend):
@@ -96,10 +47,14 @@ class AwsBackend(Backend):
         self, tools: Iterable[str], endpoint: str | None, region: str | None, timeout: float = 300.0
     ) -> None:
         self.registry = aws_registry(tools)
+        self._fresh, self._request = FreshIds(), threading.local()
         # Looking for an instance role asks a metadata address. Users who want that set it to false.
         os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
         options = Config(
-            retries={"total_max_attempts": 1}, max_pool_connections=50, read_timeout=timeout
+            retries={"total_max_attempts": 1},
+            max_pool_connections=50,
+            connect_timeout=CONNECT_TIMEOUT,
+            read_timeout=timeout,
         )
         try:
             session = boto3.Session(region_name=region or os.environ.get("AWS_REGION"))
@@ -117,68 +72,95 @@ class AwsBackend(Backend):
             raise InputError("no AWS region: pass --region, or set AWS_DEFAULT_REGION") from None
         except (exceptions.BotoCoreError, exceptions.ClientError, ValueError) as error:
             raise InputError(str(error)) from None
+        for client in self._clients.values():
+            client.meta.events.register("before-send", self._note_sending)
 
     async def call(self, tool: str, params: dict[str, Any]) -> Any:
-        service, operation = _locate(tool) or ("", "")
         try:
-            method = getattr(self._clients[service], xform_name(operation))
-            reply = await in_thread(partial(method, **params))
-        except exceptions.ClientError as error:
-            detail, status = error.response["Error"], error.response["ResponseMetadata"]
-            code, message = detail.get("Code") or "Unknown", detail.get("Message") or ""
-            raise self.registry.error(code, message, status["HTTPStatusCode"]) from None
+            result = await in_thread(partial(self._call, tool, params))
+        except CallError as error:
+            if error.fate == "refused" and self._fresh.explain(error, params):
+                raise CallError(error.code, error.message, "busy") from None
+            raise
+        self._fresh.note(operation_of(tool), params, result)
+        check_done(result, read_only=self.registry.tools[tool].read_only)
+        return result
+
+    def _call(self, tool: str, params: dict[str, Any]) -> Any:
+        self._request.sent = False
+        try:
+            reply = self._fetch(tool, params)
+            reply.pop("ResponseMetadata", None)
+            return to_json({k: _read(v) if hasattr(v, "read") else v for k, v in reply.items()})
+        except _TooLarge:
+            limit = f"its result is over {MAX_RESULT_BYTES // 2**20} MB or {MAX_PAGES} pages"
+            reads = self.registry.tools[tool].read_only
+            raise CallError("ResultTooLarge", limit, "refused" if reads else "unknown") from None
         except exceptions.ParamValidationError as error:
             raise CallError("InvalidParameter", str(error)) from None
-        except (exceptions.EndpointConnectionError, exceptions.ConnectTimeoutError):
-            raise CallError("ConnectionFailed", "could not reach the service", "busy") from None
         except Exception as error:
-            raise CallError("NoReply", type(error).__name__, "unknown") from None
-        reply.pop("ResponseMetadata", None)
-        return json.loads(json.dumps(reply, default=str))
+            if not self._request.sent:  # credentials that have expired, say
+                raise CallError(type(error).__name__, f"no request was sent: {error}") from None
+            raise classify(error, operation_of(tool), self.registry) from None
+
+    def _fetch(self, tool: str, params: dict[str, Any]) -> dict[str, Any]:
+        operation, known = operation_of(tool), self.registry.tools[tool]
+        client, method = self._clients[known.service], xform_name(operation.name)
+        members = operation.input_shape.members if operation.input_shape else {}
+        params = {
+            name: _argument(value, members.get(name), is_token=name == known.token)
+            for name, value in params.items()
+        }
+        if (paging := paging_parameters(operation)) and paging.isdisjoint(params):
+            return _all_pages(client.get_paginator(method).paginate(**params))
+        return dict(getattr(client, method)(**params))
+
+    def _note_sending(self, **_: Any) -> None:
+        self._request.sent = True
 
 
-def aws_registry(names: Iterable[str]) -> Registry:
-    tools = {}
-    for name in names:
-        if not (found := _locate(name)):
-            raise InputError(f"unknown action {name!r}; on AWS, write one as in ec2:CreateVpc")
-        tools[name] = _describe(*found)
-        if wait := tools[name].wait:
-            tools[wait.tool] = _describe(*wait.tool.split(":"))
-    return Registry(tools, BUSY_CODES, not_yet_codes=("*NotFound*",))
+def _argument(value: Any, shape: Shape | None, *, is_token: bool) -> Any:
+    value = from_json(value)
+    if not shape or shape.type_name != "string":
+        return value
+    if isinstance(value, bytes):  # a text file, to be sent as a message
+        return value.decode()
+    return _fitted(value, shape) if is_token else value
 
 
-def _describe(service: str, operation: str) -> Tool:
-    shape = _model(service).operation_model(operation).input_shape
-    members = shape.members if shape else {}
-    tokens = [name for name, member in members.items() if member.metadata.get("idempotencyToken")]
-    return Tool(
-        service=service,
-        description=f"{service} {operation}",
-        required=tuple(shape.required_members) if shape else (),
-        accepted=tuple(members),
-        token=tokens[0] if tokens else None,
-        read_only=operation.startswith(("Describe", "List", "Get", "Head")),
-        creates=_CREATES.get(f"{service}:{operation}"),
-        wait=_WAITS.get(f"{service}:{operation}"),
-    )
+def _fitted(token: Any, shape: Shape) -> Any:
+    """The engine's token is a UUID. A few operations take no dashes, or want it longer."""
+    if not isinstance(token, str) or not _UUID.fullmatch(token):
+        return token
+    digits, rules = token.replace("-", ""), shape.metadata
+    dashless = rules.get("pattern", "-").startswith((r"\w", "[a-zA-Z0-9]{"))
+    if rules.get("min", 0) > len(token):
+        return digits * 2
+    return digits[: rules.get("max")] if dashless or rules.get("max", 36) < 36 else token
 
 
-@cache
-def _locate(name: str) -> tuple[str, str] | None:
-    """The service and the operation that `name` stands for."""
-    *service, written = re.split(r"[:.]", name, maxsplit=1)
-    for candidate in service or SEARCHED:
-        try:
-            operations = _model(candidate).operation_names
-        except exceptions.DataNotFoundError:
-            return None
-        for operation in operations:
-            if written in (operation, xform_name(operation)):
-                return candidate, operation
-    return None
+def _all_pages(pager: Any) -> dict[str, Any]:
+    """One page as it is. Of several, what botocore knows how to join, and nothing of one alone."""
+    pages, size = [], 0
+    for page in pager:
+        pages.append(page)
+        if (size := size + len(repr(page))) > MAX_RESULT_BYTES or len(pages) > MAX_PAGES:
+            raise _TooLarge
+    if len(pages) == 1:
+        return dict(pages[0])
+    whole = {name: value for name, value in pager.non_aggregate_part.items() if value is not None}
+    for key in pager.result_keys:
+        if parts := [part for page in pages if (part := key.search(page)) is not None]:
+            join = dict.__ior__ if isinstance(parts[0], dict) else iadd
+            set_value_from_jmespath(whole, key.expression, reduce(join, parts))
+    return whole
 
 
-@cache
-def _model(service: str) -> Any:
-    return botocore.session.get_session().get_service_model(service)
+def _read(stream: Any) -> bytes:
+    content = bytearray()
+    with closing(stream):
+        while chunk := stream.read(2**20):  # to the end, where botocore checks the length
+            content += chunk
+            if len(content) > MAX_RESULT_BYTES:
+                raise _TooLarge
+    return bytes(content)
