@@ -15,6 +15,7 @@ from darabonba.runtime import RuntimeOptions
 from bpop.errors import InputError
 from executors.backends import Backend
 from executors.backends.aliyun_api import REGISTRY, VERSIONS, WIRE_NAMES
+from executors.backends.network import CONNECT_TIMEOUT, never_connected
 from executors.registry import CallError
 from executors.threads import in_thread
 
@@ -23,14 +24,22 @@ _OLDEST_REGIONS = (
     *("cn-qingdao", "cn-beijing", "cn-hangzhou", "cn-shanghai", "cn-shenzhen", "cn-hongkong"),
     *("ap-southeast-1", "us-east-1", "us-west-1"),
 )
+_RESTRICTED_REGIONS = ("cn-shanghai-finance-1", "cn-shenzhen-finance-1", "cn-north-2-gov-1")
 # Hosts are SERVICE.REGION.aliyuncs.com, but for these, as in each product's own SDK.
-_HOSTS = {
-    ("ecs", "cn-hangzhou"): "ecs-cn-hangzhou",
-    ("vpc", "cn-hangzhou"): "vpc",
-    ("r-kvstore", "cn-hangzhou"): "r-kvstore",
-    **{(service, region): service for service in ("slb", "rds") for region in _OLDEST_REGIONS},
+_SHARED_HOSTS = {
+    ("ecs", "ecs-cn-hangzhou"): ("cn-hangzhou", "cn-shanghai-finance-1", "cn-shenzhen-finance-1"),
+    ("ecs", "ecs"): ("cn-hangzhou-finance", "cn-north-2-gov-1"),
+    ("vpc", "vpc"): ("cn-hangzhou", "cn-hangzhou-finance", *_RESTRICTED_REGIONS),
+    ("slb", "slb"): (*_OLDEST_REGIONS, "cn-hangzhou-finance", *_RESTRICTED_REGIONS),
+    ("rds", "rds"): (*_OLDEST_REGIONS, "cn-heyuan", "cn-beijing-finance-1", *_RESTRICTED_REGIONS),
+    ("rds", "rds-vpc.cn-hangzhou-finance"): ("cn-hangzhou-finance",),
+    ("r-kvstore", "r-kvstore"): ("cn-hangzhou", "cn-hangzhou-finance"),
 }
-_NEVER_SENT = ("NewConnectionError", "NameResolutionError", "ConnectTimeoutError")
+_HOSTS = {
+    (service, region): host
+    for (service, host), regions in _SHARED_HOSTS.items()
+    for region in regions
+}
 
 
 class AliyunBackend(Backend):
@@ -61,9 +70,8 @@ class AliyunBackend(Backend):
             raise REGISTRY.error(error.code, error.message, error.status_code) from None
         except Exception as error:
             # Its text holds the URL, and so any password: report the kind of failure alone.
-            if any(cause in str(error) for cause in _NEVER_SENT):
-                raise CallError("ConnectionFailed", "could not reach the service", "busy") from None
-            raise CallError("NoReply", "the connection broke or timed out", "unknown") from None
+            lost = CallError("NoReply", "the connection broke or timed out", "unknown")
+            raise never_connected(error) or lost from None
 
     def _request(self, tool: str, params: dict[str, Any]) -> Any:
         service, region = REGISTRY.tools[tool].service, str(params.get("RegionId", ""))
@@ -94,6 +102,7 @@ class AliyunBackend(Backend):
         spelling = WIRE_NAMES.get(tool, {})
         query = Utils.query({spelling.get(name, name): value for name, value in params.items()})
         options = RuntimeOptions(
-            connect_timeout=10_000, read_timeout=math.ceil(self._timeout * 1000)
+            connect_timeout=int(CONNECT_TIMEOUT * 1000),
+            read_timeout=math.ceil(self._timeout * 1000),
         )
         return client.call_api(operation, OpenApiRequest(query=query), options)["body"]

@@ -1,14 +1,17 @@
 """The registry of the 16 Alibaba Cloud actions in Cloud-IaC-6, and of their status calls.
 
 Parameter names and data flow are the benchmark's (Li, Cheng, Nicholls and Kong; CC BY 4.0).
-`WIRE_NAMES` lists the few that the real API spells otherwise.
+`WIRE_NAMES` lists those that the real API spells otherwise. The tests hold every request and
+response path against the models in Alibaba's product SDKs.
 """
 
+import json
 from dataclasses import replace
 from typing import Any
 
-from bpop.bindings import Constant, Each, Item, Json, Output, Record, Slot, Source
-from executors.registry import Registry, Tool, Wait
+from bpop.bindings import Array, Constant, Each, Item, Json, Output, Record, Slot, Source
+from executors.backends.aliyun_rules import BUSY_CODES, MAX_SERVERS, AliyunRegistry, check_plan
+from executors.registry import Tool, Wait
 
 VERSIONS = {
     "ecs": "2014-05-26",
@@ -17,13 +20,31 @@ VERSIONS = {
     "rds": "2014-08-15",
     "r-kvstore": "2015-01-01",
 }
+_RULE_FIELDS = (
+    *("IpProtocol", "PortRange", "PortRangeListId", "Policy", "Priority", "NicType", "Description"),
+    *("SourceCidrIp", "Ipv6SourceCidrIp", "SourcePortRange", "SourcePrefixListId", "SourceGroupId"),
+    *("SourceGroupOwnerAccount", "SourceGroupOwnerId", "DestCidrIp", "Ipv6DestCidrIp"),
+)
 WIRE_NAMES = {
+    "AuthorizeSecurityGroup": {name: f"Permissions.1.{name}" for name in _RULE_FIELDS},
     "RunInstances": {
         "SystemDiskCategory": "SystemDisk.Category",
         "SystemDiskSize": "SystemDisk.Size",
     },
     "CreateDBInstance": {"VpcId": "VPCId"},
 }
+
+
+class _AllRunning(Wait):
+    """A new server may be missing from the list while those in it are running."""
+
+    def pending(self, request: dict[str, Any], reply: Any) -> str | None:
+        if why := super().pending(request, reply):
+            return why
+        listed, started = reply["Instances"]["Instance"], json.loads(request["InstanceIds"])
+        return (
+            None if len(listed) == len(started) else f"{len(listed)} of {len(started)} are listed"
+        )
 
 
 def _of(action: str, *path: str | int) -> Output:
@@ -40,7 +61,13 @@ def _tool(service: str, description: str, optional: str = "", **inputs: Any) -> 
     for name, value in inputs.items():
         sources[name] = Constant(value=value) if isinstance(value, str | int) else value
     required = tuple(name for name in inputs if name not in optional.split())
-    return Tool(service, description, sources, required)
+    types = {name: _type_of(source) for name, source in sources.items()}
+    return Tool(service, description, sources, required, schema={"properties": types})
+
+
+def _type_of(source: Source) -> dict[str, Any]:
+    example = source.default if isinstance(source, Slot) else getattr(source, "value", None)
+    return {"type": "integer" if isinstance(example, int) else "string"}
 
 
 def _creating(tool: Tool, *path: str, token: str = "ClientToken", wait: Wait | None = None) -> Tool:
@@ -51,8 +78,35 @@ def _until(ready: str, tool: str, status: Source, **inputs: Source) -> Wait:
     return Wait(tool, {"RegionId": _of("params", "RegionId"), **inputs}, status, ready)
 
 
-def _status_call(service: str, description: str, *required: str) -> Tool:
-    return replace(_tool(service, description), required=required, read_only=True)
+def _status_call(service: str, description: str, required: str, *, many: bool = False) -> Tool:
+    one = {"type": "string"}
+    types = {"RegionId": one, required: {"type": "array", "items": one} if many else one}
+    tool = replace(_tool(service, description), required=(required,), read_only=True)
+    return replace(tool, schema={"properties": types})
+
+
+def _until_address(ready: str, allocation: Source) -> Wait:
+    status = _of("poll", "EipAddresses", "EipAddress", 0, "Status")
+    return _until(ready, "DescribeEipAddresses", status, AllocationId=allocation)
+
+
+def _until_listener(ready: str) -> Wait:
+    return _until(
+        ready,
+        "DescribeLoadBalancerListeners",
+        _of("poll", "Listeners", 0, "Status"),
+        LoadBalancerId=Array(items=(_of("params", "LoadBalancerId"),)),
+        ListenerPort=_of("params", "ListenerPort"),
+    )
+
+
+def _until_database_runs(database: Source) -> Wait:
+    status = _of("poll", "Items", "DBInstanceAttribute", 0, "DBInstanceStatus")
+    return _until("Running", "DescribeDBInstanceAttribute", status, DBInstanceId=database)
+
+
+def _changing_database(tool: Tool) -> Tool:
+    return replace(tool, wait=_until_database_runs(_of("params", "DBInstanceId")))
 
 
 _VPC = _of("CreateVpc", "VpcId")
@@ -92,6 +146,7 @@ _NETWORK = {
             InternetChargeType="PayByTraffic",
         ),
         "AllocationId",
+        wait=_until_address("Available", _of("result", "AllocationId")),
     ),
     "AssociateEipAddress": replace(
         _tool(
@@ -102,12 +157,7 @@ _NETWORK = {
             InstanceId=_BALANCER,
         ),
         token="ClientToken",
-        wait=_until(
-            "InUse",
-            "DescribeEipAddresses",
-            _of("poll", "EipAddresses", "EipAddress", 0, "Status"),
-            AllocationId=_of("params", "AllocationId"),
-        ),
+        wait=_until_address("InUse", _of("params", "AllocationId")),
     ),
     "DescribeVpcAttribute": _status_call("vpc", "Read a VPC's status.", "VpcId"),
     "DescribeVSwitchAttributes": _status_call("vpc", "Read a subnet's status.", "VSwitchId"),
@@ -143,17 +193,23 @@ _COMPUTE = {
             SystemDiskSize=40,
         ),
         *_SERVERS,
-        wait=_until(
+        wait=_AllRunning(
+            "DescribeInstances",  # a page of DescribeInstanceStatus holds only 50
+            {
+                "RegionId": _of("params", "RegionId"),
+                "InstanceIds": Json(of=_of("result", *_SERVERS)),
+                "MaxResults": Constant(value=MAX_SERVERS),
+            },
+            Each(over=_of("poll", "Instances", "Instance"), make=Item(path=("Status",))),
             "Running",
-            "DescribeInstanceStatus",
-            Each(
-                over=_of("poll", "InstanceStatuses", "InstanceStatus"), make=Item(path=("Status",))
-            ),
-            InstanceId=_of("result", *_SERVERS),
-            PageSize=Constant(value=50),
         ),
     ),
-    "DescribeInstanceStatus": _status_call("ecs", "Read a list of servers' status.", "InstanceId"),
+    "DescribeInstances": _status_call(
+        "ecs", "Read servers. InstanceIds is a list, encoded as a JSON string.", "InstanceIds"
+    ),
+    "DescribeInstanceStatus": _status_call(
+        "ecs", "Read a list of servers' status.", "InstanceId", many=True
+    ),
 }
 
 _BALANCING = {
@@ -161,20 +217,29 @@ _BALANCING = {
         _tool(
             "slb",
             "Create a load balancer.",
-            "AddressType LoadBalancerSpec",
+            "AddressType InstanceChargeType",
             VSwitchId=_SWITCH,
             AddressType="intranet",
-            LoadBalancerSpec=_slot("LoadBalancerSpec", "slb.s1.small"),
+            InstanceChargeType="PayByCLCU",  # the default, PayBySpec, is no longer sold
         ),
         "LoadBalancerId",
+        wait=_until(
+            "active",
+            "DescribeLoadBalancerAttribute",
+            _of("poll", "LoadBalancerStatus"),
+            LoadBalancerId=_of("result", "LoadBalancerId"),
+        ),
     ),
-    "CreateLoadBalancerHTTPListener": _tool(
-        "slb",
-        "Add a stopped HTTP listener to a load balancer.",
-        LoadBalancerId=_BALANCER,
-        ListenerPort=_PORT,
-        BackendServerPort=_slot("BackendServerPort", 80),
-        HealthCheck="off",
+    "CreateLoadBalancerHTTPListener": replace(
+        _tool(
+            "slb",
+            "Add a stopped HTTP listener to a load balancer.",
+            LoadBalancerId=_BALANCER,
+            ListenerPort=_PORT,
+            BackendServerPort=_slot("BackendServerPort", 80),
+            HealthCheck="off",
+        ),
+        wait=_until_listener("stopped"),
     ),
     "StartLoadBalancerListener": replace(
         _tool(
@@ -186,6 +251,7 @@ _BALANCING = {
             ListenerProtocol="http",
         ),
         after=("CreateLoadBalancerHTTPListener",),
+        wait=_until_listener("running"),
     ),
     "AddBackendServers": _tool(
         "slb",
@@ -197,6 +263,12 @@ _BALANCING = {
                 make=Record(fields={"ServerId": Item(), "Weight": Constant(value=100)}),
             )
         ),
+    ),
+    "DescribeLoadBalancerAttribute": _status_call(
+        "slb", "Read a load balancer's status.", "LoadBalancerId"
+    ),
+    "DescribeLoadBalancerListeners": _status_call(
+        "slb", "Read the listeners of load balancers.", "LoadBalancerId", many=True
     ),
 }
 
@@ -219,22 +291,19 @@ _STORAGE = {
             ZoneId=_ZONE,
         ),
         "DBInstanceId",
-        wait=_until(
-            "Running",
-            "DescribeDBInstanceAttribute",
-            _of("poll", "Items", "DBInstanceAttribute", 0, "DBInstanceStatus"),
-            DBInstanceId=_of("result", "DBInstanceId"),
-        ),
+        wait=_until_database_runs(_of("result", "DBInstanceId")),
     ),
-    "CreateAccount": _tool(
-        "rds",
-        "Create a database account.",
-        DBInstanceId=_DATABASE,
-        AccountName=_slot("AccountName", "app"),
-        AccountPassword=Slot(name="AccountPassword", secret=True),
+    "CreateAccount": _changing_database(
+        _tool(
+            "rds",
+            "Create a database account.",
+            DBInstanceId=_DATABASE,
+            AccountName=_slot("AccountName", "app"),
+            AccountPassword=Slot(name="AccountPassword", secret=True),
+        )
     ),
-    "ModifySecurityIps": _tool(
-        "rds", "Set who may reach a database.", DBInstanceId=_DATABASE, SecurityIps=_SUBNET
+    "ModifySecurityIps": _changing_database(
+        _tool("rds", "Set who may reach a database.", DBInstanceId=_DATABASE, SecurityIps=_SUBNET)
     ),
     "DescribeDBInstanceAttribute": _status_call("rds", "Read a database's status.", "DBInstanceId"),
     "CreateInstance": _creating(
@@ -264,20 +333,9 @@ _STORAGE = {
     ),
 }
 
-REGISTRY = Registry(
+REGISTRY = AliyunRegistry(
     _NETWORK | _COMPUTE | _BALANCING | _STORAGE,
-    busy_codes=(
-        "Throttling*",
-        "ServiceUnavailable",
-        "SystemBusy",
-        "OperationBusy",
-        "OperationConflict",
-        "TaskConflict",
-        "ServiceIsConfiguring",
-        "BackendServer.configuring",
-        "OperationDenied.DBInstanceStatus",
-        "IncorrectVSwitchStatus",  # a VPC makes one switch at a time
-        "IdempotentProcessing",
-    ),
+    BUSY_CODES,
     not_yet_codes=("*.NotFound",),
+    check=check_plan,
 )

@@ -1,8 +1,8 @@
 """A stateful model of the Alibaba Cloud actions in `aliyun_api`.
 
-It enforces what the real API does: ids must exist, resources must be ready, quotas hold, and a
-token replays its first result. It knows nothing of any scenario's graph. Delays and quotas are
-plausible, not measured.
+It enforces some of the real API's rules: ids must exist, resources must be ready, quotas, batch
+limits and page sizes hold, and a token replays its first result. It knows nothing of any scenario's
+graph. Delays and quotas are plausible, not measured.
 """
 
 import hashlib
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from bpop.text import embedded_json
 from executors.backends.aliyun_api import REGISTRY
+from executors.backends.aliyun_rules import MAX_BACKEND_SERVERS, MAX_SERVERS
 from executors.registry import CallError
 
 Params = dict[str, Any]
@@ -122,7 +123,7 @@ class Simulator:
         group = self._usable("sg", params, "SecurityGroupId")
         if group["vpc"] != switch["vpc"]:
             raise refusal("InvalidParameter.Mismatch", "The group and the switch are in two VPCs.")
-        amount = _integer(params, "Amount", 100) if "Amount" in params else 1
+        amount = _integer(params, "Amount", MAX_SERVERS) if "Amount" in params else 1
         self._check_quota("i", amount)
         placed = {"vpc": switch["vpc"], "group": group["id"]}
         servers = [self._create("i", params, **placed) for _ in range(amount)]
@@ -157,6 +158,8 @@ class Simulator:
         servers = embedded_json(text) if isinstance(text, str) else None
         if not isinstance(servers, list) or not all(isinstance(s, dict) for s in servers):
             raise refusal("InvalidParameter", "BackendServers must be a list in a JSON string.")
+        if len(servers) > MAX_BACKEND_SERVERS:
+            raise refusal("TooManyBackendServers", f"Add at most {MAX_BACKEND_SERVERS} at a time.")
         added = {self._usable("i", s, "ServerId")["id"]: s.get("Weight", 100) for s in servers}
         balancer["servers"] |= added
         listed = [{"ServerId": i, "Weight": weight} for i, weight in balancer["servers"].items()]
@@ -221,12 +224,27 @@ class Simulator:
     def DescribeVSwitchAttributes(self, params: Params) -> Params:
         return {"Status": self._status(self._find("vsw", params, "VSwitchId"))}
 
+    def DescribeInstances(self, params: Params) -> Params:
+        size = _integer(params, "MaxResults", 100) if "MaxResults" in params else 10
+        servers = self._servers(embedded_json(str(params["InstanceIds"])), params)
+        return {"Instances": {"Instance": servers[:size]}, "TotalCount": len(servers)}
+
     def DescribeInstanceStatus(self, params: Params) -> Params:
-        if not isinstance(params["InstanceId"], list):
-            raise refusal("InvalidParameter", "InstanceId must be a list.")
-        servers = (self._find("i", params | {"id": i}, "id") for i in params["InstanceId"])
-        listed = [{"InstanceId": s["id"], "Status": self._status(s)} for s in servers]
-        return {"InstanceStatuses": {"InstanceStatus": listed}}
+        size = _integer(params, "PageSize", 50) if "PageSize" in params else 10
+        servers = self._servers(params["InstanceId"], params)
+        return {"InstanceStatuses": {"InstanceStatus": servers[:size]}, "TotalCount": len(servers)}
+
+    def DescribeLoadBalancerAttribute(self, params: Params) -> Params:
+        return {"LoadBalancerStatus": self._status(self._find("lb", params, "LoadBalancerId"))}
+
+    def DescribeLoadBalancerListeners(self, params: Params) -> Params:
+        listeners = [
+            {"LoadBalancerId": balancer["id"], "ListenerPort": int(port), "Status": status}
+            for balancer in self._find_all("lb", params["LoadBalancerId"], params)
+            for port, status in balancer["listeners"].items()
+            if port == str(params.get("ListenerPort", port))
+        ]
+        return {"Listeners": listeners}
 
     def DescribeEipAddresses(self, params: Params) -> Params:
         address, status = self._find("eip", params, "AllocationId"), "Available"
@@ -260,6 +278,15 @@ class Simulator:
         if not found or found["kind"] != kind or region not in (None, found["region"]):
             raise refusal(KINDS[kind].missing, f"The {name} does not exist in this region.")
         return found
+
+    def _find_all(self, kind: str, identifiers: Any, params: Params) -> list[Resource]:
+        if not isinstance(identifiers, list):
+            raise refusal("InvalidParameter", "The ids must be a list.")
+        return [self._find(kind, params | {"id": one}, "id") for one in identifiers]
+
+    def _servers(self, identifiers: Any, params: Params) -> list[Params]:
+        servers = self._find_all("i", identifiers, params)
+        return [{"InstanceId": s["id"], "Status": self._status(s)} for s in servers]
 
     def _usable(self, kind: str, params: Params, name: str) -> Resource:
         found = self._find(kind, params, name)
