@@ -38,11 +38,11 @@ services:
     <<: *image
     command: >-
       mlflow server --host 0.0.0.0 --port 5000 --workers 1
-      --allowed-hosts mlflow:5000,localhost:5000,127.0.0.1:5000
+      --allowed-hosts mlflow:5000,localhost:5001,127.0.0.1:5001
       --backend-store-uri sqlite:////data/mlflow.db --artifacts-destination /data/artifacts
     environment:
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
-    ports: ["127.0.0.1:5000:5000"]
+    ports: ["127.0.0.1:5001:5000"] # macOS keeps 5000 for AirPlay
     volumes: ["mlflow:/data"]
     depends_on: [head] # which builds the image
 

@@ -39,3 +39,20 @@ def test_each_command_uses_flags_that_its_program_has(name):
         flag for option in {"ray": start, "mlflow": server}[program].params for flag in option.opts
     }
     assert {word.partition("=")[0] for word in arguments if word.startswith("--")} <= known
+
+
+def test_mlflow_takes_every_host_name_that_the_manual_uses():
+    from mlflow.server.security_utils import is_allowed_host_header
+
+    manual, words = (ROOT / "docs/cluster.md").read_text(), SERVICES["mlflow"]["command"].split()
+    allowed = words[words.index("--allowed-hosts") + 1].split(",")
+    (published,) = (port.split(":")[1] for port in SERVICES["mlflow"]["ports"])
+    assert f"http://localhost:{published}" in manual
+    assert is_allowed_host_header(allowed, f"localhost:{published}")
+    for host in set(re.findall(r"tracking_uri=http://(\S+)", manual)):
+        assert f"--allowed-hosts {host}" in manual
+
+
+def test_no_published_port_is_one_that_macos_keeps_for_airplay():
+    ports = {port.split(":")[1] for s in SERVICES.values() for port in s.get("ports", ())}
+    assert ports.isdisjoint({"5000", "7000"})
