@@ -78,7 +78,7 @@ class Toolbox:
     def _parameters(self, name: str) -> dict[str, Schema]:
         """Each parameter's declared schema or, failing that, the type of its default."""
         tool, defaults = self._situation.registry.tools[name], self._defaults(name)[1]
-        declared = plain(getattr(tool, "schema", None)).get("properties", {})
+        declared = plain(tool.schema).get("properties", {})
         parameters = {}
         for parameter in dict.fromkeys([*defaults, *tool.required, *(tool.accepted or declared)]):
             if parameter == tool.token or is_secret(parameter):
