@@ -150,6 +150,7 @@ class Chat:
         except PlannerError:
             raise
         except openai.APIStatusError as error:
+            self._reached = True
             detail, headers = self._quote(error.body or error.message), error.response.headers
             raise _Failure(error.status_code, detail, _retry_after(headers)) from None
         except Exception as error:  # the SDK's own errors and, mid-reply, its HTTP client's
