@@ -1,50 +1,68 @@
 """The Graph Execution Engine: runs a plan concurrently, within limits, with a journal.
 
-    report = executors.run(plan, "python:tools.py", slots={"name": "shop"}, rate=10)
+    report = executors.run("plan.json", [get_order, refund], request="Refund order A-17")
 
-`run` and `run_async` are the public interface; `bpop run` offers the rest.
+`run`, `run_async` and `tool` are the public interface.
 """
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
-    from bpop.plan import Plan
+    from executors.job import Plans, Target
     from executors.report import Report
 
-__all__ = ["run", "run_async"]
+__all__ = ["run", "run_async", "tool"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 async def run_async(
-    plan: "Plan",
-    backend: str = "sim",
-    *,
-    slots: Mapping[str, Any] | None = None,
-    mode: str = "expert",
-    rate: float | None = None,
-    concurrency: int | None = None,
-    journals: str | Path | None = ".bpop/runs",
+    plan: "Plans | None" = None, backend: "Target | None" = None, **options: Any
 ) -> "Report":
-    """Run `plan` in this process. A plan that cannot run raises `InputError` before any call.
+    """Run `plan`, or the plan at that path. One that cannot run raises `InputError` at once.
+
+    `backend` is a module, a list or a mapping of tools, an open `Backend`, or a name as for
+    `--backend`; by default the simulator. `options` are the fields of `executors.options.Options`,
+    such as `request`, `slots`, `rate`, `resume` and `dry_run`. The report's "status" is "success",
+    "handed_back", "failed" or "interrupted".
 
     Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
     """
-    from executors.backends import BackendSpec
-    from executors.engine import Run
-    from executors.limits import Limit, Limits
-    from executors.spec import RunSpec
+    from executors.job import prepare
+    from executors.options import Options
 
-    folder = None if journals is None else Path(journals)
-    limits = Limits(Limit(rate, concurrency))
-    spec = RunSpec(
-        plan, BackendSpec(backend), mode, dict(slots or {}), limits=limits, journals=folder
-    )
-    return await Run(spec).execute()
+    async with prepare(plan, backend, Options(**options)) as job:
+        return cast("Report", job.preview()) if job.options.dry_run else await job.run()
 
 
-def run(plan: "Plan", backend: str = "sim", **options: Any) -> "Report":
-    """`run_async`, for code that has no event loop."""
-    import asyncio
+def run(plan: "Plans | None" = None, backend: "Target | None" = None, **options: Any) -> "Report":
+    """`run_async`, for code that cannot await. It also works inside a notebook's event loop."""
+    from executors.threads import run_to_end
 
-    return asyncio.run(run_async(plan, backend, **options))
+    return run_to_end(run_async(plan, backend, **options))
+
+
+def tool(
+    *,
+    read_only: bool = False,
+    idempotent: bool = False,
+    service: str = "default",
+    errors_are_data: bool = False,
+) -> Callable[[Function], Function]:
+    """Declare what the engine cannot see in a function, by setting attributes of these names.
+
+    A `read_only` or `idempotent` tool is called again after a timeout. Tools of one `service` share
+    its limits. With `errors_are_data`, a result such as `{"error": ...}` does not fail the call.
+    """
+
+    def declare(function: Function) -> Function:
+        vars(function).update(
+            read_only=read_only,
+            idempotent=idempotent,
+            service=service,
+            errors_are_data=errors_are_data,
+        )
+        return function
+
+    return declare

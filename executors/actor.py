@@ -1,11 +1,14 @@
 """The engine in an async Ray actor: a thin shell that owns the limits for a whole cluster."""
 
 import asyncio
+import pickle
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from bpop.errors import InputError
+from executors.backends import Backend
+from executors.backends.python import PythonBackend
 from executors.cluster import import_ray
 from executors.engine import Run
 from executors.ledger import Event
@@ -36,22 +39,25 @@ class Engine:
         self._limiters: dict[tuple[str, str | None], Limiter] = defaultdict(Limiter)
         self._hosted: dict[str, _Hosted] = {}
 
-    async def run(self, spec: RunSpec) -> Report | str:
+    async def run(self, spec: RunSpec, tools: bytes | None = None) -> Report | str:
         try:
             # Opening a backend imports its SDK, which would stall the other runs.
-            backend = await asyncio.to_thread(spec.backend.open, spec.tools, spec.folder)
-            if spec.id in self._hosted:
-                raise InputError(f"the run {spec.id} is still going")
-            events: list[Event] = []
-            run = Run(spec, self._limiter(spec), backend, events.append)
-            hosted = self._hosted[spec.id] = _Hosted(run, events)
-            try:
-                hosted.heard_from_caller()
-                return await run.execute()
-            finally:
-                del self._hosted[spec.id]
+            async with await asyncio.to_thread(_backend, spec, tools) as backend:
+                return await self._host(spec, backend)
         except InputError as error:
             return str(error)
+
+    async def _host(self, spec: RunSpec, backend: Backend) -> Report:
+        if spec.id in self._hosted:
+            raise InputError(f"the run {spec.id} is still going")
+        events: list[Event] = []
+        run = Run(spec, self._limiter(spec), backend, events.append)
+        hosted = self._hosted[spec.id] = _Hosted(run, events)
+        try:
+            hosted.heard_from_caller()
+            return await run.execute()
+        finally:
+            del self._hosted[spec.id]
 
     async def events(self, run_id: str, start: int) -> list[Event]:
         if run_id not in self._hosted:
@@ -75,6 +81,22 @@ class Engine:
         return self._limiters[key]
 
 
+def _backend(spec: RunSpec, tools: bytes | None) -> Backend:
+    if tools is None:
+        return spec.backend.open(spec.tools, spec.folder, spec.patience.timeout)
+    try:
+        return PythonBackend(pickle.loads(tools))
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"the cluster cannot load the tools: {error}") from None
+
+
+def _pickled(tools: Mapping[str, Any]) -> bytes:
+    try:
+        return bytes(import_ray().cloudpickle.dumps(dict(tools)))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"the tools cannot cross to Ray ({error}); use python:FILE") from None
+
+
 def _account(spec: RunSpec) -> tuple[str, str | None]:
     return spec.backend.name, spec.backend.endpoint
 
@@ -91,10 +113,19 @@ def cluster_engine() -> Any:
 
 
 class RemoteRun:
-    """Like `Run`, on the cluster's engine. Ray must be connected."""
+    """Like `Run`, on the cluster's engine. Ray must be connected.
 
-    def __init__(self, spec: RunSpec, on_event: Callable[[Event], object] | None = None) -> None:
+    `tools` are functions to send along, in place of the backend that `spec` names.
+    """
+
+    def __init__(
+        self,
+        spec: RunSpec,
+        on_event: Callable[[Event], object] | None = None,
+        tools: Mapping[str, Any] | None = None,
+    ) -> None:
         self._spec, self._on_event = spec, on_event
+        self._tools = None if tools is None else _pickled(tools)
         self._engine, self._interrupted = cluster_engine(), False
 
     def interrupt(self) -> None:
@@ -104,7 +135,7 @@ class RemoteRun:
         """Raises `ConnectionError` if the engine dies, which leaves the run ready to resume."""
         engine, run_id, seen = self._engine, self._spec.id, 0
         try:
-            finished = asyncio.wrap_future(engine.run.remote(self._spec).future())
+            finished = asyncio.wrap_future(engine.run.remote(self._spec, self._tools).future())
             while not (await asyncio.wait([finished], timeout=0.1 if self._on_event else 1))[0]:
                 if self._interrupted:
                     await engine.interrupt.remote(run_id)

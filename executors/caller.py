@@ -1,8 +1,8 @@
-"""Seeing one action through: limits, the journal, retries, and the wait until it is ready.
+"""Seeing one call through: limits, the journal, retries, and the wait until it is ready.
 
 A call that was throttled or met a busy service is tried again. One that may have taken effect is
-sent again only if that is harmless, because it reads or carries a token; otherwise it stays in
-doubt for the operator. A halt wakes the actions that queue or sleep, and spares those in flight.
+sent again only if its tool declares that harmless; otherwise it stays in doubt for the operator.
+A halt wakes the calls that queue or sleep, and spares those in flight.
 """
 
 import asyncio
@@ -10,33 +10,45 @@ import hashlib
 import random
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 from bpop.bindings import Inputs, Unbound, resolve
+from bpop.failure import failure_in
 from bpop.redact import MASK
 from executors.backends import Backend
 from executors.ledger import Call, Ledger
 from executors.limits import Limiter, Permit
+from executors.patience import Patience as Patience
+from executors.recorder import Unjournalled
 from executors.registry import CallError, Waiter
+from executors.stalls import watched
 from executors.threads import in_thread
-
-
-@dataclass(frozen=True)
-class Patience:
-    """Times are in seconds."""
-
-    attempts: int = 10
-    timeout: float = 300.0  # of one attempt
-    backoff: float = 0.25  # doubles with each attempt
-    poll: float = 0.25  # grows by a quarter with each poll
-    longest_sleep: float = 10.0
-    ready_timeout: float = 1800.0
 
 
 class Halted(Exception):
     pass
+
+
+@dataclass(slots=True)
+class Invocation:
+    """A call to be made."""
+
+    action: str  # its name in the journal
+    tool: str
+    params: dict[str, Any]
+    priority: float = 0
+    step: str | None = None  # where the call's result is not by itself the step's
+    inputs: Inputs | None = None  # where a planner chose them
+    token: str | None = None  # the user's own
+    withdrawn: Callable[[], bool] | None = None  # asked when its turn first comes
+
+
+class _Turn(NamedTuple):
+    permit: Permit
+    queue: asyncio.Lock | None
 
 
 class Caller:
@@ -52,9 +64,11 @@ class Caller:
     ) -> None:
         self._run_id, self._backend, self._limiter = run_id, backend, limiter
         self._patience, self._ledger, self._record, self._flush = patience, ledger, record, flush
-        self._jitter = random.Random(run_id)
+        self._tools = backend.registry.tools
         self._resting: set[asyncio.Task[Any]] = set()
+        self._deadlines: set[asyncio.Timeout] = set()
         self.halted = False
+        self.stalls: dict[str, float] = {}  # the longest that each tool blocked the event loop
 
     def halt(self) -> None:
         self.halted = True
@@ -70,58 +84,83 @@ class Caller:
         *,
         priority: float = 0,
         planned: bool = False,
+        token: str | None = None,
     ) -> bool:
-        """Whether `action` ended up done. The ledger says what happened otherwise."""
-        begun = self._ledger.unfinished(action)
-        if begun and begun.state == "doubt" and not self._repeatable(tool):
-            return False
-        token = self._token(action, tool, begun)
-        intent: dict[str, Any] = {"action": action, "tool": tool, "token": token}
-        if planned:
-            intent["inputs"] = inputs
+        """`make` the one call of a step that decides nothing. A missing input fails it."""
+        chosen, results = inputs if planned else None, self._ledger.blackboard
+        invocation = Invocation(action, tool, {}, priority, inputs=chosen, token=token)
         try:
-            params = self._resolve(inputs, slots)
-            if begun and begun.doubted:
-                params = {name: params[name] for name in params if name in begun.params}
-                _check_unchanged(begun.params, params)
+            invocation.params = {name: resolve(s, results, slots) for name, s in inputs.items()}
         except Unbound as missing:
-            if not begun:
-                self._record("intent", params={}, **intent)
-            kind = "unready" if begun and begun.state == "returned" else "refused"
-            self._record(kind, action=action, error=f"MissingInput: {missing}")
+            return self._refuse(invocation, missing)
+        return await self.make(invocation)
+
+    async def make(self, invocation: Invocation) -> bool:
+        """Whether the call ended up done. The ledger says what happened otherwise."""
+        begun, tool = self._ledger.unfinished(invocation.action), self._tools[invocation.tool]
+        if begun and begun.state == "doubt" and not tool.repeatable:
             return False
+        try:
+            _check_whole(invocation.params)
+            if begun and begun.doubted:
+                invocation.params = _as_first_sent(begun.params, invocation.params)
+        except Unbound as missing:
+            return self._refuse(invocation, missing)
         try:
             if not begun or begun.state != "returned":
-                await self._send(intent | {"params": params}, priority)
-            call, wait = self._ledger.latest[action], self._backend.registry.tools[tool].wait
-            if call.state == "returned" and wait:
-                await self._await_ready(call, wait, priority)
+                await self._send(invocation)
+            call = self._ledger.latest[invocation.action]
+            if call.state == "returned" and tool.wait:
+                await self._await_ready(call, tool.wait, invocation.priority)
+        except Unjournalled:  # no call is made that the journal does not know of
+            self.halt()
+            return False
         except Halted:
             return False
         return call.state == "done"
 
-    async def _send(self, intent: dict[str, Any], priority: float) -> None:
-        action, tool = intent["action"], self._backend.registry.tools[intent["tool"]]
-        params = intent["params"] | ({tool.token: intent["token"]} if tool.token else {})
+    async def pause(self, seconds: float) -> None:
+        """Sleep by the backend's clock. Raises `Halted`."""
+        with self._rest():
+            await asyncio.sleep(seconds * self._backend.time_scale)
+
+    def _refuse(self, invocation: Invocation, missing: Unbound) -> bool:
+        begun = self._ledger.unfinished(invocation.action)
+        with suppress(Unjournalled):
+            if not begun:
+                self._record("intent", **self._intent(invocation) | {"params": {}})
+            kind = "unready" if begun and begun.state == "returned" else "refused"
+            self._record(kind, action=invocation.action, error=f"MissingInput: {missing}")
+        return False
+
+    async def _send(self, invocation: Invocation) -> None:
+        action, tool, intent = (
+            invocation.action,
+            self._tools[invocation.tool],
+            self._intent(invocation),
+        )
+        params = invocation.params | ({tool.token: intent["token"]} if tool.token else {})
         retry_after = 0.0
         for attempt in range(1, self._patience.attempts + 1):
+            begun = self._ledger.unfinished(action)
             # A halt must list all that was created, so it lets a doubt be settled first.
-            with self._rest(haltable=not self._in_doubt(action)):
+            with self._rest(haltable=not (begun and begun.doubted)):
                 if attempt > 1:
-                    backoff = self._patience.backoff * 2 ** (attempt - 2)
-                    await self._sleep(backoff, jitter=True, least=retry_after)
-                permit = await self._limiter.acquire(tool.service, priority)
+                    backoff = self._patience.backoff_before(attempt) * self._jitter.uniform(0.5, 1)
+                    await asyncio.sleep(max(backoff, retry_after) * self._backend.time_scale)
+                turn = await self._take_turn(invocation.tool, invocation.priority)
             try:
+                if not begun and invocation.withdrawn and invocation.withdrawn():
+                    raise Halted
                 self._record("intent", **intent)
-                if self._backend.is_cloud and not tool.read_only:
+                if (self._backend.is_cloud or self._backend.durable) and not tool.read_only:
                     await in_thread(self._flush)
-                result = await self._attempt(intent["tool"], params)
+                result = await self._attempt(invocation.tool, params)
+                self._check_result(invocation.tool, result)
             except CallError as error:
                 retry_after = error.retry_after
                 lost = error.fate == "unknown" and not tool.read_only
-                again = error.fate == "busy" or (
-                    error.fate == "unknown" and self._repeatable(intent["tool"])
-                )
+                again = error.fate == "busy" or (error.fate == "unknown" and tool.repeatable)
                 again = again and attempt < self._patience.attempts
                 kind = "lost" if lost else "busy" if again else "refused"
                 self._record(kind, action=action, error=str(error))
@@ -131,54 +170,87 @@ class Caller:
                 self._record("returned" if tool.wait else "done", action=action, result=result)
                 return
             finally:
-                self._release(permit, intent["tool"])
+                self._end_turn(turn, invocation.tool)
+
+    def _intent(self, invocation: Invocation) -> dict[str, Any]:
+        intent: dict[str, Any] = {"action": invocation.action, "tool": invocation.tool}
+        intent |= {"token": self._token(invocation), "params": invocation.params}
+        if invocation.step:
+            intent["step"] = invocation.step
+        if invocation.inputs is not None:
+            intent["inputs"] = invocation.inputs
+        return intent
+
+    def _check_result(self, tool: str, result: Any) -> None:
+        # A cloud's SDK raises its errors, so what it returns is data.
+        exempt = self._backend.is_cloud or self._tools[tool].errors_are_data
+        if not exempt and (message := failure_in(result)) is not None:
+            raise CallError("ErrorResult", message)
 
     async def _await_ready(self, call: Call, wait: Waiter, priority: float) -> None:
         loop = asyncio.get_running_loop()
         deadline, pause = loop.time() + self._patience.ready_timeout, self._patience.poll
         try:
-            request = wait.request(call.params, call.result)
-            while (why := await self._poll(wait, request, priority)) is not None:
+            query = wait.request(call.params, call.result)
+            while (why := await self._poll(wait, query, priority)) is not None:
                 if loop.time() > deadline:
                     raise CallError("NotReady", why)
-                with self._rest():
-                    await self._sleep(pause)
+                await self.pause(min(pause, self._patience.longest_sleep))
                 pause = min(pause * 1.25, self._patience.longest_sleep)
         except (CallError, Unbound) as error:
             self._record("unready", action=call.action, error=str(error))
         else:
             self._record("ready", action=call.action)
 
-    async def _poll(self, wait: Waiter, request: dict[str, Any], priority: float) -> str | None:
-        service = self._backend.registry.tools[wait.tool].service
+    async def _poll(self, wait: Waiter, query: dict[str, Any], priority: float) -> str | None:
         with self._rest():
-            permit = await self._limiter.acquire(service, priority)
+            turn = await self._take_turn(wait.tool, priority)
         try:
-            reply = await self._attempt(wait.tool, request)
+            reply = await self._attempt(wait.tool, query)
         except CallError as error:
             if self._backend.registry.means_not_yet(error):
                 return str(error)
             reply = error  # for a deletion, NotFound means ready
         finally:
-            self._release(permit, wait.tool)
-        return wait.pending(request, reply)
+            self._end_turn(turn, wait.tool)
+        return wait.pending(query, reply)
 
     async def _attempt(self, tool: str, params: dict[str, Any]) -> Any:
+        deadline = asyncio.timeout(self._patience.timeout)
         try:
-            async with asyncio.timeout(self._patience.timeout):
-                return await self._backend.call(tool, params)
+            async with deadline:
+                self._deadlines.add(deadline)
+                return await watched(self._backend.call(tool, params), partial(self._stalled, tool))
         except TimeoutError:
             raise CallError(
                 "Timeout", f"no reply in {self._patience.timeout:g} s", "unknown"
             ) from None
+        finally:
+            self._deadlines.discard(deadline)
 
-    def _release(self, permit: Permit, tool: str) -> None:
-        self._limiter.release(permit, tool if self._backend.is_cloud else None)
+    def _stalled(self, tool: str, seconds: float) -> None:
+        """The other calls could not be heard meanwhile, so that time is not held against them."""
+        self.stalls[tool] = max(seconds, self.stalls.get(tool, 0))
+        for deadline in self._deadlines:
+            if not deadline.expired() and (when := deadline.when()):
+                deadline.reschedule(when + seconds)
 
-    async def _sleep(self, seconds: float, *, jitter: bool = False, least: float = 0) -> None:
-        share = self._jitter.uniform(0.5, 1) if jitter else 1
-        longest = self._patience.longest_sleep
-        await asyncio.sleep(max(min(seconds, longest) * share, least) * self._backend.time_scale)
+    async def _take_turn(self, name: str, priority: float) -> _Turn:
+        tool = self._tools[name]
+        queue = self._backend.queue(tool.queue) if tool.queue else None
+        if queue:
+            await queue.acquire()
+        try:
+            return _Turn(await self._limiter.acquire(tool.service, priority, name), queue)
+        except asyncio.CancelledError:
+            if queue:
+                queue.release()
+            raise
+
+    def _end_turn(self, turn: _Turn, tool: str) -> None:
+        self._limiter.release(turn.permit, tool if self._backend.is_cloud else None)
+        if turn.queue:
+            turn.queue.release()
 
     @contextmanager
     def _rest(self, *, haltable: bool = True) -> Iterator[None]:
@@ -199,37 +271,33 @@ class Caller:
         finally:
             self._resting.discard(task)
 
-    def _resolve(self, inputs: Inputs, slots: dict[str, Any]) -> dict[str, Any]:
-        params = {}
-        for name, source in inputs.items():
-            params[name] = resolve(source, self._ledger.blackboard, slots)
-            if MASK in str(params[name]):
-                raise Unbound(
-                    f"{name} needs a secret, which the journal does not keep; "
-                    "give its producer's result with --assume-done ACTION=JSON"
-                )
-        return params
-
-    def _token(self, action: str, tool: str, begun: Call | None) -> str | None:
-        if begun or not self._backend.registry.tools[tool].token:
-            return begun.token if begun else None
+    def _token(self, invocation: Invocation) -> str | None:
+        if begun := self._ledger.unfinished(invocation.action):
+            return begun.token
+        if invocation.token or not self._tools[invocation.tool].token:
+            return invocation.token
         # A call that failed for good created nothing, and its parameters may now differ.
-        material = f"{self._run_id}/{action}/{len(self._ledger.calls)}"
-        return str(
-            uuid.UUID(
-                bytes=hashlib.sha256(material.encode(errors="replace")).digest()[:16], version=4
+        material = f"{self._run_id}/{invocation.action}/{len(self._ledger.calls)}"
+        digest = hashlib.sha256(material.encode(errors="replace")).digest()
+        return str(uuid.UUID(bytes=digest[:16], version=4))
+
+    @cached_property
+    def _jitter(self) -> random.Random:
+        return random.Random(self._run_id)
+
+
+def _check_whole(params: dict[str, Any]) -> None:
+    for name, value in params.items():
+        if MASK in str(value):
+            raise Unbound(
+                f"{name} needs a secret, which the journal does not keep; "
+                "give its producer's result with --assume-done ACTION=JSON"
             )
-        )
-
-    def _repeatable(self, tool: str) -> bool:
-        return self._backend.registry.tools[tool].repeatable
-
-    def _in_doubt(self, action: str) -> bool:
-        return action in self._ledger.latest and self._ledger.latest[action].doubted
 
 
-def _check_unchanged(sent: dict[str, Any], params: dict[str, Any]) -> None:
+def _as_first_sent(sent: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
     """A token protects only the same call: with another region, say, it would create anew."""
-    for name in {*sent, *params}:
-        if sent.get(name) != params.get(name) and MASK not in str(sent.get(name)):
+    for name, value in sent.items():
+        if value != params.get(name) and MASK not in str(value):
             raise Unbound(f"{name} is not what it was when this call was first sent")
+    return {name: value for name, value in params.items() if name in sent}

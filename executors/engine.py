@@ -1,39 +1,40 @@
 """One run of a plan, in one of three modes.
 
-- Expert follows the plan, and halts at the first failure.
-- Hybrid follows the plan, hands each failure to the planner, and then returns to the plan.
+- Expert follows the plan, and halts at the first failure or hand-back.
+- Hybrid follows the plan, gives each of those to the planner, and then returns to the plan.
 - Explore ignores the plan's edges: the planner chooses every step.
 
 No mode goes past a call that may have taken effect: doing it again could create a thing twice.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from functools import cached_property
-from typing import Any
 
-from pydantic import TypeAdapter
-
-from bpop.bindings import Inputs, Unbound, resolve
 from bpop.errors import InputError
-from bpop.redact import Redactor, is_secret
+from bpop.redact import Redactor
+from executors.adviser import Adviser
 from executors.backends import Backend
 from executors.caller import Caller
-from executors.journal import Journal, open_journal
-from executors.ledger import Event, Ledger
+from executors.ledger import Event
 from executors.limits import Limiter
-from executors.planners import Planner, PlannerError, Situation, Step
+from executors.planners import Planner, Step
+from executors.program import Program
+from executors.recorder import INPUTS, Recorder
 from executors.report import Report, report_of
 from executors.scheduler import schedule
-from executors.spec import RunSpec, without_secrets
-
-_INPUTS: TypeAdapter[Inputs] = TypeAdapter(Inputs)
-_MAY_HOLD_SECRETS = ("params", "result", "error")
+from executors.spec import RunSpec
+from executors.stepper import Stepper
+from executors.takeover import Takeover
+from executors.values import plain, to_json
 
 
 class Run:
-    """Making one checks the plan, and raises `InputError`; `execute` makes the calls."""
+    """Making one checks the plan, and raises `InputError`; `execute` makes the calls.
+
+    A `backend` that is given must be open, and is left so. A `program` saves binding `spec` again.
+    """
 
     def __init__(
         self,
@@ -41,28 +42,22 @@ class Run:
         limiter: Limiter | None = None,
         backend: Backend | None = None,
         on_event: Callable[[Event], object] | None = None,
+        *,
+        planner: Planner | None = None,
+        program: Program | None = None,
     ) -> None:
-        self.spec, self._on_event = spec, on_event
+        self.spec, self._owns_backend = spec, backend is None
         self.backend = backend or spec.backend.open(spec.tools, spec.folder, spec.patience.timeout)
-        self.program = program = spec.program(self.backend.registry)
-        hidden = [program.slots[name] for name in program.secrets]
-        self._redact = Redactor([*hidden, *self.backend.secrets])
-        sources = (pair for inputs in program.plan.inputs.values() for pair in inputs.items())
-        self._secret_inputs = [(name, source) for name, source in sources if is_secret(name)]
-        self.ledger = Ledger()
-        self._journal: Journal | None = None
-        self._epoch = 0.0
-        self._reason = ""  # why the planner or the operator ended the run
+        self.program = program = program or spec.program(self.backend.registry)
+        self._redact = Redactor([*program.secret_values, *self.backend.secrets], spec.plan.marks)
+        self._recorder = recorder = Recorder(program.plan, self._redact, on_event)
+        self.ledger = recorder.ledger
+        limiter, halts = limiter or Limiter(spec.limits), spec.mode == "expert"
+        records = (recorder.ledger, recorder.record, recorder.flush)
+        self._caller = caller = Caller(spec.id, self.backend, limiter, spec.patience, *records)
+        self._adviser = adviser = Adviser(spec.planner, recorder, planner)
+        self._stepper = Stepper(program, caller, recorder, adviser, spec.patience, halts=halts)
         self._interrupted = False
-        self._caller = Caller(
-            spec.id,
-            self.backend,
-            limiter or Limiter(spec.limits),
-            spec.patience,
-            self.ledger,
-            self._record,
-            self._flush,
-        )
 
     def interrupt(self) -> None:
         """Start nothing more, and let the calls in flight finish."""
@@ -70,150 +65,102 @@ class Run:
         self._caller.halt()
 
     async def execute(self) -> Report:
-        with ExitStack() as stack:
-            self._start(stack)
+        async with AsyncExitStack() as stack:
+            if self._owns_backend:
+                await stack.enter_async_context(self.backend)
+            if folder := self.spec.folder:
+                header = self.spec.header(self.program, self.backend.region, self._redact)
+                stack.enter_context(self._recorder.keeping(folder, header))
+            self._start()
             if await self._settle_unfinished():
                 if self.spec.mode == "explore":
-                    await self._consult(self.program.plan.actions)
+                    await self._takeover.pursue(self.program.plan.actions, follows_plan=False)
                 else:
                     await self._follow_plan()
-        status = "interrupted" if self._interrupted else "failed"
-        if not self._pending() and not self._unsettled():
-            status = "success"
-        return report_of(
-            self.spec, self.backend.registry, self.ledger, self._redact, status, self._reason
-        )
+        return self._report()
 
-    def _start(self, stack: ExitStack) -> None:
-        spec, ledger = self.spec, self.ledger
-        if spec.folder:
-            header = spec.header(self.program, self.backend.region, self._redact)
-            self._journal = stack.enter_context(open_journal(spec.folder, header))
-            for event in self._journal.past:
-                ledger.apply(event)
-            ledger.recover()
-        self._epoch = asyncio.get_running_loop().time() - ledger.seconds
+    def _start(self) -> None:
+        spec, ledger, record = self.spec, self.ledger, self._recorder.record
+        self._recorder.start_clock()
         if spec.intent:
-            self._record("planned", tokens=spec.intent.tokens)
-        self._take_operators_word()
-
-    def _take_operators_word(self) -> None:
-        spec, ledger = self.spec, self.ledger
+            record("planned", tokens=spec.intent.tokens)
         for action in (*spec.assume_failed, *spec.assume_done):
             # A finished action's result may be given again, for the sake of a secret in it.
             restated = spec.assume_done.get(action) is not None and action in ledger.latest
             if not ledger.unfinished(action) and not restated:
                 raise InputError(f"{action} is not in doubt in this run")
         for action in spec.assume_failed:
-            self._record("cleared", action=action, error="the operator found that it had no effect")
+            record("cleared", action=action, error="the operator found that it had no effect")
         for action, given in spec.assume_done.items():
-            result = ledger.latest[action].result if given is None else given
-            self._record("done", action=action, result=result)
+            result = ledger.latest[action].result if given is None else to_json(given)
+            record("done", action=action, result=result)
 
     async def _settle_unfinished(self) -> bool:
         """Finish what a crash left open, before anything new starts."""
-        plan, steps = self.program.plan, []
-        for action in self._unsettled():
-            call = self.ledger.latest[action]
-            chosen = (
-                plan.inputs[action] if call.inputs is None else _INPUTS.validate_python(call.inputs)
-            )
-            steps.append(Step(action, call.tool, chosen))
-        await asyncio.gather(*map(self._perform, steps))
-        return not self._unsettled()
+        work = []
+        for action, call in {c.step or c.action: c for c in self.ledger.unsettled()}.items():
+            planned = call.inputs is not None
+            inputs = INPUTS.validate_python(call.inputs) if planned else self._step(action).inputs
+            work.append(self._stepper.settle(Step(action, call.tool, inputs), planned=planned))
+        await asyncio.gather(*work)
+        return not self.ledger.unsettled()
 
     async def _follow_plan(self) -> None:
-        plan = self.program.plan
+        program, stepper = self.program, self._stepper
 
         async def perform(action: str) -> bool:
-            done = await self._perform(Step(action, plan.tool(action), plan.inputs[action]))
-            if not done and (self.spec.mode == "expert" or self.ledger.unfinished(action)):
-                self._caller.halt()
-            return done
+            return await stepper.perform(self._step(action))
 
-        order, priority = self.program.order, self.program.priority
-        while failed := await schedule(order, self._pending(), perform, priority):
-            if self._caller.halted:
+        while True:
+            failed = await schedule(program.order, stepper.pending(), perform, program.priority)
+            if self._caller.halted or (not failed and stepper.meets_goal()):
                 return
-            self._record("fallback", actions=failed)
-            if not await self._consult(failed):
+            if not failed and (self.spec.mode == "expert" or not self._adviser.can_judge):
+                return
+            self._recorder.record("fallback", actions=failed)
+            if not await self._takeover.pursue(failed, follows_plan=True):
                 return
 
-    async def _consult(self, goals: Sequence[str]) -> bool:
-        """Let the planner choose steps until `goals` are done, or it must stop."""
-        ledger, budget = self.ledger, self.spec.planner
-        situation = Situation(
-            goals,
-            self.program,
-            self.backend.registry,
-            ledger,
-            self._redact,
-            follows_plan=self.spec.mode != "explore",
-            since=len(ledger.calls),
-        )
-        while not all(goal in ledger.blackboard for goal in goals):
-            tokens_left = budget.max_tokens - (ledger.tokens or 0)
-            if self._caller.halted or self._unsettled():
-                return False
-            if ledger.planner_calls >= budget.max_steps or tokens_left <= 0:
-                return self._stop(f"used up its {'steps' if tokens_left > 0 else 'tokens'}")
-            try:
-                reply = await self._planner.next_step(situation, tokens_left)
-            except PlannerError as error:
-                self._record("planned", tokens=None)
-                return self._stop(f"failed: {error}")
-            self._record("planned", tokens=reply.tokens)
-            if reply.step:
-                await self._perform(reply.step, planned=True)
-            elif reply.complaint:
-                situation.complaints.append(reply.complaint)
-            else:
-                return self._stop("gave up")
-        return True
-
-    async def _perform(self, step: Step, *, planned: bool = False) -> bool:
-        priority = self.program.priority.get(step.action, 0)
-        return await self._caller.perform(
-            *step, self.program.slots, priority=priority, planned=planned
-        )
+    def _step(self, action: str) -> Step:
+        return Step(action, self.program.plan.tool(action), self.program.plan.inputs[action])
 
     @cached_property
-    def _planner(self) -> Planner:
-        return self.spec.planner.open()
+    def _takeover(self) -> Takeover:
+        parts = (self._stepper, self._caller, self._recorder, self._adviser)
+        return Takeover(self.program, self.backend.registry, *parts)
 
-    def _stop(self, what: str) -> bool:
-        self._reason = f"the planner ({self.spec.planner.name}) {what}"
-        return False
+    def _status(self) -> str:
+        stepper, latest = self._stepper, self.ledger.latest
+        pending = set(stepper.pending())
+        if self._recorder.failure:
+            return "failed"
+        if not (pending or self.ledger.unsettled()) and stepper.meets_goal() and not stepper.stuck:
+            return "success"
+        if self._interrupted:
+            return "interrupted"
+        broken = any(
+            call.state == "doubt" or (call.error and call.state != "deferred" and step in pending)
+            for call in latest.values()
+            if (step := call.step or call.action) not in stepper.stuck or call.state == "doubt"
+        )
+        return "handed_back" if stepper.stuck and not broken else "failed"
 
-    def _pending(self) -> list[str]:
-        return self.program.pending(self.ledger.blackboard)
-
-    def _unsettled(self) -> list[str]:
-        return [action for action in self.ledger.latest if self.ledger.unfinished(action)]
-
-    def _record(self, kind: str, **details: Any) -> None:
-        event = {"event": kind, "at": asyncio.get_running_loop().time() - self._epoch, **details}
-        if "inputs" in event:
-            event["inputs"] = _INPUTS.dump_python(
-                without_secrets(event["inputs"], self._redact), mode="json"
-            )
-        if "result" in event:
-            self._learn_secrets(event["action"], event["result"])
-        masked = event | {
-            key: self._redact(event[key]) for key in _MAY_HOLD_SECRETS if key in event
-        }
-        if self._journal:
-            self._journal.append(masked)
-        self.ledger.apply(event)
-        if self._on_event:
-            self._on_event(masked)
-
-    def _learn_secrets(self, action: str, result: Any) -> None:
-        """What a secret parameter reads from a result is secret, whatever it is called there."""
-        for name, source in self._secret_inputs:
-            with suppress(Unbound):
-                self._redact.learn({name: resolve(source, {action: result}, {})})
-
-    def _flush(self) -> None:
-        if self._journal:
-            self._journal.flush_to_disk()
+    def _report(self) -> Report:
+        status, stepper, redact = self._status(), self._stepper, self._redact
+        stuck = [one.reason for one in stepper.stuck.values()]
+        reason = "; ".join(filter(None, [self._recorder.failure, *stuck, self._adviser.verdict]))
+        report = report_of(self.spec, self.backend.registry, self.ledger, redact, status, reason)
+        report["planner"] = self._adviser.name
+        report["in_doubt"] = list(dict.fromkeys(report["in_doubt"] + self._recorder.unjournalled))
+        report["warnings"] += [
+            f"{tool} blocked the event loop for {seconds:.1f} s, and held up every other call; "
+            "an async function must not block, so make it a plain def"
+            for tool, seconds in self._caller.stalls.items()
+        ]
+        if status != "success":
+            needs = {name: s for one in stepper.stuck.values() for name, s in one.needs.items()}
+            known = {"slots": self.program.shown(stepper.known.slots)}
+            report["known"] = redact(plain(known | {"results": self.ledger.blackboard}))
+            report["needs"] = {name: redact(plain(schema)) for name, schema in needs.items()}
+            report["pending"] = stepper.pending()
+        return report

@@ -2,12 +2,14 @@
 
 Each line reaches the system before the engine acts on it, so it survives the process. On a real
 cloud an intent is also flushed to disk before its call, so it survives the machine.
+
+A journal is format 1 unless its header says otherwise. Only its owner may read it.
 """
 
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -15,7 +17,7 @@ from bpop.errors import InputError
 from bpop.storage import check_format, locked, write_file
 from executors.ledger import Event
 
-FORMAT = 1
+FORMAT = 2  # the newest
 FILE = "journal.jsonl"
 
 
@@ -58,12 +60,31 @@ def read_journal(folder: Path) -> Contents:
 def open_journal(folder: Path, header: dict[str, Any]) -> Iterator[Journal]:
     """Start the journal in `folder`, or go on with the one there. Only one process may."""
     with locked(folder, f"the run {folder.name} is still going in another process"):
-        if not (folder / FILE).exists():
-            write_file(folder / FILE, _line({"format": FORMAT, **header}))
-        contents = read_journal(folder)
+        with suppress(PermissionError):  # some shared volumes have no modes
+            folder.chmod(0o700)
+        contents = _with_header(folder, {"format": 1, **header})
         with (folder / FILE).open("ab", buffering=0) as stream:
             stream.truncate(contents.length)
             yield Journal(stream, contents.events)
+
+
+def _with_header(folder: Path, header: dict[str, Any]) -> Contents:
+    """A journal that exists keeps its header, but for the slots that a resumed run has gained."""
+    path, events = folder / FILE, []
+    if path.exists():
+        stored = read_journal(folder)
+        if stored.header.get("slots") == header.get("slots"):
+            return stored
+        header = stored.header | {key: header[key] for key in ("slots", "kinds") if key in header}
+        events = stored.events
+    content = b"".join(map(_line, [header, *events]))
+    try:
+        write_file(path, content)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; nothing was called") from None
+    with suppress(PermissionError):
+        path.chmod(0o600)
+    return Contents(header, events, len(content))
 
 
 def _line(record: dict[str, Any]) -> bytes:

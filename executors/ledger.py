@@ -7,13 +7,28 @@
                     └─ lost ─────▶ doubt ───── intent ─▶ sent, if it has a token
 
 Once an attempt is lost, only a reply that shows success, or the operator, ends the doubt.
+
+Most steps are one call, and over when it is done. One with a loop, an `until` or an `expect` names
+itself in its calls' intents, and is over at `finished`. A loop begins with `looping`.
 """
 
+import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from bpop.errors import InputError
 
 State = Literal["sent", "deferred", "doubt", "failed", "returned", "done"]
 Event = dict[str, Any]
+
+
+def call_name(step: str, position: int) -> str:
+    """The name of one call of a loop."""
+    return f"{step}[{position}]"
+
+
+def step_of(call: str) -> str:
+    return re.sub(r"\[\d+\]$", "", call)
 
 
 @dataclass(slots=True)
@@ -32,6 +47,7 @@ class Call:
     error: str | None = None
     doubted: bool = False
     took_effect: bool = False  # stays true if the operator later gives the call up
+    step: str | None = None  # where the call's result is not by itself the step's
 
 
 class Ledger:
@@ -39,20 +55,43 @@ class Ledger:
         self.calls: list[Call] = []
         self.latest: dict[str, Call] = {}
         self.blackboard: dict[str, Any] = {}  # each finished action's result, by its name
+        self.begun: set[str] = set()  # the steps that have sent a call
+        self.skipped: dict[str, None] = {}
+        self.elements: dict[str, list[Any]] = {}  # of each loop
+        self.answers: dict[str, Any] = {}  # the planner's, by slot
         self.planner_calls = 0
         self.tokens: int | None = None
         self.fallbacks: list[list[str]] = []  # for each, the actions that had failed
         self.seconds = 0.0
 
+    @classmethod
+    def of(cls, events: list[Event], source: str) -> Self:
+        ledger = cls()
+        for number, event in enumerate(events, 2):
+            try:
+                ledger.apply(event)
+            except (LookupError, TypeError) as error:
+                raise InputError(f"{source}, line {number}: damaged: {error!r}") from None
+        return ledger
+
     def apply(self, event: Event) -> None:
         self.seconds = event["at"]
         match event["event"]:
-            case "planned":
+            case "planned" | "answered":
+                self.answers |= event.get("values", {})
                 self.planner_calls += 1
                 if event["tokens"] is not None:
                     self.tokens = (self.tokens or 0) + event["tokens"]
             case "fallback":
                 self.fallbacks.append(event["actions"])
+            case "skipped":
+                self.skipped[event["action"]] = None
+            case "looping":
+                self.elements[event["action"]] = event["elements"]
+            case "finished":
+                self._finish(event["action"])
+            case "reopened":
+                self._reopen(event["actions"])
             case "intent":
                 self._open(event).state = "sent"
             case _:
@@ -70,11 +109,31 @@ class Ledger:
         call = self.latest.get(action)
         return call if call and call.state not in ("done", "failed") else None
 
+    def unsettled(self) -> list[Call]:
+        return [call for call in self.latest.values() if call.state not in ("done", "failed")]
+
+    def _finish(self, step: str) -> None:
+        if step in self.elements:
+            names = (call_name(step, at) for at in range(len(self.elements[step])))
+            self.blackboard[step] = [self.latest[name].result for name in names]
+        else:
+            self.blackboard[step] = self.latest[step].result
+
+    def _reopen(self, steps: list[str]) -> None:
+        """Forget what these reads gave, so that they are made again."""
+        for step in steps:
+            self.blackboard.pop(step, None)
+            self.elements.pop(step, None)
+            self.begun.discard(step)
+        for call in [c for c in self.latest.values() if (c.step or c.action) in steps]:
+            del self.latest[call.action]
+
     def _open(self, event: Event) -> Call:
         action = event["action"]
         if not (call := self.unfinished(action)):
             call = Call(action, event["tool"], event["params"], event["token"], event["at"])
-            call.inputs = event.get("inputs")
+            call.inputs, call.step = event.get("inputs"), event.get("step")
+            self.begun.add(call.step or action)
             self.calls.append(call)
             self.latest[action] = call
         return call
@@ -88,7 +147,10 @@ class Ledger:
             call.state, call.doubted = "returned", False
         elif kind in ("done", "ready"):
             call.state, call.doubted = "done", False
-            self.blackboard[call.action] = call.result
+            if not call.step:
+                self.blackboard[call.action] = call.result
+            elif call.step in self.blackboard:  # the operator has given its result again
+                self._finish(call.step)
         elif kind == "cleared":
             call.state, call.doubted = "failed", False
         elif kind == "lost" or call.doubted:

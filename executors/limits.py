@@ -1,4 +1,4 @@
-"""Calls per second and calls in flight, overall and per service.
+"""Calls per second and calls in flight, overall, per service and per tool.
 
 A call is let through only when every limit on it has room at the same instant; taking them one
 after another would let calls bunch up behind the last. Among the calls that could go, the highest
@@ -43,12 +43,16 @@ class Limit:
 @dataclass(frozen=True)
 class Limits:
     overall: Limit = field(default_factory=Limit)
-    services: Mapping[str, Limit] = field(default_factory=dict)
+    services: Mapping[str, Limit] = field(default_factory=dict)  # or single tools, by name
 
 
 class Permit(NamedTuple):
     service: str
     at: float
+    tool: str = ""  # if it has limits of its own
+
+
+_Lane = tuple[str, str]  # a service, and such a tool
 
 
 class _Window(Throttler):
@@ -91,17 +95,19 @@ class Limiter:
         self._unlimited = self.limits == Limits()
         self._overall = _Gate(self.limits.overall)
         self._services = {name: _Gate(limit) for name, limit in self.limits.services.items()}
-        self._queues: dict[str, list[tuple[float, int, asyncio.Future[Permit]]]] = defaultdict(list)
+        self._queues: dict[_Lane, list[tuple[float, int, asyncio.Future[Permit]]]]
+        self._queues = defaultdict(list)
         self._arrivals = count()
         self._fastest: dict[str, float] = {}  # round trips, by tool
         self._warm_since = math.inf
         self._timer: asyncio.TimerHandle | None = None
 
-    async def acquire(self, service: str, priority: float = 0) -> Permit:
+    async def acquire(self, service: str, priority: float = 0, tool: str = "") -> Permit:
         if self._unlimited:
             return Permit(service, 0)
         turn = asyncio.get_running_loop().create_future()
-        heapq.heappush(self._queues[service], (-priority, next(self._arrivals), turn))
+        lane = service, tool if tool != service and tool in self._services else ""
+        heapq.heappush(self._queues[lane], (-priority, next(self._arrivals), turn))
         self._dispatch_soon()
         try:
             return await turn
@@ -115,7 +121,7 @@ class Limiter:
         if self._unlimited:
             return
         now = time.monotonic()
-        for gate in self._gates(permit.service):
+        for gate in self._gates((permit.service, permit.tool)):
             gate.room += 1
             if tool and gate.windows:
                 arrival = max(permit.at, now - self._fastest.get(tool, 0))
@@ -134,27 +140,25 @@ class Limiter:
         if self._timer:
             self._timer.cancel()
         while heads := list(self._heads()):
-            delay, _, service = min(heads)
+            delay, _, lane = min(heads)
             if delay > 0:
                 if delay < math.inf:
                     self._timer = asyncio.get_running_loop().call_later(delay, self._dispatch)
                 return
             now = time.monotonic()
-            for gate in self._gates(service):
+            for gate in self._gates(lane):
                 gate.room -= 1
                 for window in gate.windows:
                     window.take(now)
-            heapq.heappop(self._queues[service])[2].set_result(Permit(service, now))
+            heapq.heappop(self._queues[lane])[2].set_result(Permit(lane[0], now, lane[1]))
 
-    def _heads(self) -> Iterator[tuple[float, tuple[float, int], str]]:
-        """For each service's first waiter: how long until it may go, and its rank."""
-        overall = self._overall.delay()
-        for service, queue in self._queues.items():
+    def _heads(self) -> Iterator[tuple[float, tuple[float, int], _Lane]]:
+        """For each lane's first waiter: how long until it may go, and its rank."""
+        for lane, queue in self._queues.items():
             while queue and queue[0][2].cancelled():
                 heapq.heappop(queue)
             if queue:
-                own = self._services[service].delay() if service in self._services else 0.0
-                yield max(overall, own), queue[0][:2], service
+                yield max(gate.delay() for gate in self._gates(lane)), queue[0][:2], lane
 
-    def _gates(self, service: str) -> list[_Gate]:
-        return [self._overall, *([self._services[service]] if service in self._services else [])]
+    def _gates(self, lane: _Lane) -> list[_Gate]:
+        return [self._overall, *(self._services[name] for name in lane if name in self._services)]

@@ -1,25 +1,21 @@
 """A plan bound to a backend and to slot values, with everything checked before the first call."""
 
-import json
-import os
-import secrets
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from bpop.bindings import Constant, Inputs, Slot
+from bpop.bindings import Inputs, Slot
 from bpop.errors import CycleError, InputError, unknown
 from bpop.order import Pair, PartialOrder
 from bpop.plan import Plan
-from bpop.redact import MASK, is_secret
+from bpop.redact import MASK, holds_secret, is_secret
+from bpop.sensitive import mark_of
+from executors.ledger import step_of
 from executors.registry import Registry, Tool
-
-SLOT_VARIABLE = "BPOP_SLOT_{}"
-
-
-class Text(str):
-    """A value as a person typed it, still to be read by its slot's type."""
+from executors.slots import SLOT_VARIABLE as SLOT_VARIABLE
+from executors.slots import Text as Text
+from executors.slots import open_constants, own_tokens, slot_values
 
 
 @dataclass(frozen=True)
@@ -27,15 +23,28 @@ class Program:
     plan: Plan  # with a source for every input
     order: PartialOrder
     needs: list[Pair]  # what data flow and the API demand, whether or not `order` has it
-    slots: dict[str, Any]  # the value of each, defaults included
+    slots: dict[str, Any]  # the value of each, defaults included; an asked one may have none
     secrets: frozenset[str]  # the names of the secret slots
+    request: str | None = None
+    decides: bool = False
+    asks: frozenset[str] = frozenset()  # the slots that may be asked
+    tokens: Mapping[str, str] = field(default_factory=dict)  # the user's own, by action
+    descriptions: Mapping[str, str] = field(default_factory=dict)  # by tool
+    skipped: Container[str] = ()  # in a planner's view, the steps that are over with no result
 
     def pending(self, done: Container[str]) -> list[str]:
-        return [action for action in self.plan.actions if action not in done]
+        return [a for a in self.plan.actions if a not in done and a not in self.skipped]
+
+    def shown(self, slots: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: MASK if name in self.secrets else value for name, value in slots.items()}
 
     @property
     def shown_slots(self) -> dict[str, Any]:
-        return {name: MASK if name in self.secrets else value for name, value in self.slots.items()}
+        return self.shown(self.slots)
+
+    @property
+    def secret_values(self) -> list[Any]:
+        return [value for name, value in self.slots.items() if name in self.secrets]
 
     @cached_property
     def priority(self) -> dict[str, float]:
@@ -50,48 +59,56 @@ def bind(
     *,
     strict: bool = False,
     invent_secrets: bool = False,
+    request: str | None = None,
 ) -> Program:
     """Raises `InputError` if `plan` cannot run. Unless `strict`, its order gains what it needs."""
-    stated = plan.order()
-    plan = _open_constants(with_sources(plan, registry), given)
-    called = {plan.tool(action): action for action in reversed(plan.actions)}
-    needs = plan.data_edges + [
-        (called[earlier], action)
-        for action in plan.actions
-        for earlier in registry.tools[plan.tool(action)].after
-        if earlier in called
-    ]
-    try:
-        edges = [*stated.edges, *needs, *plan.pinned]
-        order = stated if strict else PartialOrder.from_edges(edges, plan.actions)
-    except CycleError as error:
-        raise InputError(f"the plan's order goes against its data flow: {error}") from None
-    hidden = secret_slots(plan)
-    slots = _slot_values(plan.slots, given, hidden if invent_secrets else frozenset())
+    if decides := plan.decides:
+        _check_rules(plan)
+    bound = _filled(plan, registry)
+    tokens = own_tokens(plan, registry, given) if given else {}
+    wanted = bound.slots
+    if constants := set(given) - set(wanted) - set(tokens.values()):
+        bound = open_constants(bound, constants)
+        wanted = bound.slots
+    needs = _checked_data_edges(bound) + _called_first(bound, registry)
+    order = plan.order() if strict else _order_with(plan, needs)
+    hidden = _secret_among(wanted, plan)
+    slots = slot_values(bound, wanted, registry, given, request, hidden if invent_secrets else ())
+    slots |= {name: str(given[name]) for name in tokens.values()}
     if registry.check:
-        registry.check(plan, slots)
-    return Program(plan, order, needs, slots, hidden)
+        registry.check(bound, slots)
+    harmless = {
+        name
+        for name in hidden & slots.keys()
+        if not wanted[name].secret and not holds_secret(name, slots[name], plan.marks)
+    }
+    return Program(
+        bound,
+        order,
+        needs,
+        slots,
+        hidden - harmless,
+        request,
+        decides,
+        asks=frozenset(name for name, slot in wanted.items() if slot.ask),
+        tokens={action: slots[name] for action, name in tokens.items()},
+        descriptions={name: tool.description for name, tool in registry.tools.items()},
+    )
+
+
+def slots_of(plan: Plan, registry: Registry) -> dict[str, Slot]:
+    """The plan's own slots, and those of the tools' parameters that it leaves unbound."""
+    return with_sources(plan, registry).slots
 
 
 def secret_slots(plan: Plan) -> frozenset[str]:
-    return frozenset(name for name, slot in plan.slots.items() if slot.secret or is_secret(name))
+    return _secret_among(plan.slots, plan)
 
 
 def with_sources(plan: Plan, registry: Registry) -> Plan:
     """`plan` with the registry's bindings wherever it has none of its own."""
-    inputs = {}
-    for action in plan.actions:
-        name = plan.tool(action)
-        if name not in registry.tools:
-            raise unknown("action", name, registry.tools)
-        tool = registry.tools[name]
-        inputs[action] = tool.inputs | plan.inputs.get(action, {})
-        inputs[action].pop(tool.token or "", None)  # each run makes its own
-        check_parameters(action, tool, inputs[action])
-    bound = plan.model_copy(update={"inputs": inputs})
-    for producer, consumer in bound.data_edges:
-        if producer not in inputs:
-            raise InputError(f"{consumer} needs the result of {producer}, which is not in the plan")
+    bound = _filled(plan, registry)
+    _checked_data_edges(bound)
     return bound
 
 
@@ -103,55 +120,57 @@ def check_parameters(action: str, tool: Tool, inputs: Inputs) -> None:
         raise InputError(f"{action} has no source for {', '.join(missing)}")
 
 
-def _open_constants(plan: Plan, given: Mapping[str, Any]) -> Plan:
-    """Turn into slots the constants that `given` names, as PARAMETER or ACTION.PARAMETER."""
-    inputs = {action: dict(sources) for action, sources in plan.inputs.items()}
-    slots = plan.slots
-    by_name: dict[str, list[tuple[str, str, Any]]] = {}
-    for action, sources in inputs.items():
-        for parameter, source in sources.items():
-            if isinstance(source, Constant):
-                for name in (parameter, f"{action}.{parameter}"):
-                    by_name.setdefault(name, []).append((action, parameter, source.value))
-    for name in sorted(set(given) - set(slots), key=len):
-        if name not in by_name:
-            raise unknown("slot", name, [*slots, *(n for n in by_name if "." not in n)])
-        places = by_name[name]
-        if any(value != places[0][2] for *_, value in places):
-            choices = " or ".join(f"{action}.{parameter}" for action, parameter, _ in places)
-            raise InputError(f"{name} has different values in the plan; set {choices}")
-        for action, parameter, value in places:
-            kind = "string" if isinstance(value, str) else "json"
-            inputs[action][parameter] = Slot.model_validate({"name": name, "type": kind})
+def _filled(plan: Plan, registry: Registry) -> Plan:
+    inputs = {}
+    for action in plan.actions:
+        name = plan.tool(action)
+        if name not in registry.tools:
+            raise unknown("action", name, registry.tools)
+        tool = registry.tools[name]
+        inputs[action] = tool.inputs | plan.inputs.get(action, {})
+        inputs[action].pop(tool.token or "", None)  # a logged one would bring back an old result
+        check_parameters(action, tool, inputs[action])
     return plan.model_copy(update={"inputs": inputs})
 
 
-def _slot_values(
-    slots: Mapping[str, Slot], given: Mapping[str, Any], inventable: frozenset[str]
-) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    missing = []
-    for name, slot in slots.items():
-        variable = os.environ.get(SLOT_VARIABLE.format(name))
-        value = given.get(name, slot.default if variable is None else Text(variable))
-        if value is not None or name in given:
-            values[name] = _read(slot, str(value)) if isinstance(value, Text) else value
-        elif name in inventable:
-            values[name] = f"Aa1_{secrets.token_hex(8)}"
-        else:
-            missing.append(name)
-    if missing:
-        raise InputError(
-            f"no value for {', '.join(missing)}: pass --set {missing[0]}=VALUE, "
-            f"or set {SLOT_VARIABLE.format(missing[0])} in the environment"
-        )
-    return values
+def _check_rules(plan: Plan) -> None:
+    """A plan that was made in memory has not been through `Plan.load`."""
+    plan.check()
+    for action in plan.actions:
+        if (loop := step_of(action)) != action and plan.rule(loop).for_each:
+            raise InputError(f"the name {action} is taken by a call of the loop {loop}")
 
 
-def _read(slot: Slot, text: str) -> Any:
+def _checked_data_edges(plan: Plan) -> list[Pair]:
+    edges = plan.data_edges
+    for producer, consumer in edges:
+        if producer not in plan.inputs:
+            raise InputError(f"{consumer} needs the result of {producer}, which is not in the plan")
+    return edges
+
+
+def _called_first(plan: Plan, registry: Registry) -> list[Pair]:
+    called = {plan.tool(action): action for action in reversed(plan.actions)}
+    return [
+        (called[earlier], action)
+        for action in plan.actions
+        for earlier in registry.tools[plan.tool(action)].after
+        if earlier in called
+    ]
+
+
+def _order_with(plan: Plan, needs: list[Pair]) -> PartialOrder:
+    stated = [(edge.before, edge.after) for edge in plan.edges]
     try:
-        return text if slot.type == "string" else json.loads(text)
-    except (ValueError, RecursionError):
-        if slot.type == "either":
-            return text
-        raise InputError(f"the slot {slot.name} takes JSON, such as 2, true or [1, 2]") from None
+        return PartialOrder.from_edges([*stated, *needs, *plan.pinned], plan.actions)
+    except CycleError as error:
+        plan.order()  # raises where the edges are at fault by themselves
+        raise InputError(f"the plan's order goes against its data flow: {error}") from None
+
+
+def _secret_among(slots: Mapping[str, Slot], plan: Plan) -> frozenset[str]:
+    def is_marked(name: str) -> bool:
+        mark = mark_of(name, plan.marks)
+        return is_secret(name) if mark is None else mark
+
+    return frozenset(name for name, slot in slots.items() if slot.secret or is_marked(name))

@@ -7,6 +7,7 @@ from bpop.bindings import Unbound, resolve
 from bpop.redact import Redactor
 from executors.ledger import Call, Ledger
 from executors.registry import Registry
+from executors.values import plain
 
 if TYPE_CHECKING:
     from executors.spec import RunSpec
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 class Report(TypedDict):
     id: str
-    status: str  # success, failed or interrupted
+    status: str  # success, handed_back, failed or interrupted
     error: str | None
     plan: str | None
     mode: str
@@ -27,6 +28,13 @@ class Report(TypedDict):
     calls: list[dict[str, Any]]
     created: list[dict[str, Any]]  # each call that changed something, with the new ids if known
     in_doubt: list[str]
+    request: str | None
+    skipped: list[str]
+    warnings: list[str]
+    # For whoever goes on from a run that did not succeed:
+    pending: list[str]  # the steps neither done nor skipped
+    needs: dict[str, Any]  # the JSON schema of each slot whose value would help
+    known: dict[str, Any]  # "slots", and the finished steps' "results"
 
 
 def report_of(
@@ -34,7 +42,11 @@ def report_of(
 ) -> Report:
     unfinished = (call for call in ledger.latest.values() if call.state != "done")
     errors = [f"{call.action}: {call.error}" for call in unfinished if call.error]
-    took_effect = (call for call in ledger.calls if call.took_effect)
+    # A poll is listed once.
+    took_effect = {
+        call.action if call.step else id(call): call for call in ledger.calls if call.took_effect
+    }
+    calls = [_traced(call, redact) for call in ledger.calls]
     return Report(
         id=spec.id,
         status=status,
@@ -47,13 +59,19 @@ def report_of(
         tokens=ledger.tokens,
         fallbacks=ledger.fallbacks,
         seconds=ledger.seconds,
-        calls=[_traced(call, redact) for call in ledger.calls],
+        calls=calls,
         created=[
             {"action": call.action, "id": redact(_created_id(call, registry))}
-            for call in took_effect
+            for call in took_effect.values()
             if not registry.tools[call.tool].read_only
         ],
         in_doubt=[call.action for call in ledger.calls if call.state == "doubt"],
+        request=redact(spec.request),
+        skipped=list(ledger.skipped),
+        warnings=[redact(warning) for warning in spec.plan.warnings],
+        pending=[],
+        needs={},
+        known={},
     )
 
 
@@ -61,8 +79,8 @@ def _traced(call: Call, redact: Redactor) -> dict[str, Any]:
     traced = {
         "action": call.tool,
         "step": call.action,
-        "params": redact(call.params),
-        "result": redact(call.result),
+        "params": redact(plain(call.params)),
+        "result": redact(plain(call.result)),
         "ok": call.state == "done",
         "start": call.start,
         "end": call.start if call.end is None else call.end,
@@ -74,5 +92,5 @@ def _traced(call: Call, redact: Redactor) -> dict[str, Any]:
 def _created_id(call: Call, registry: Registry) -> Any:
     with contextlib.suppress(Unbound):
         if source := registry.tools[call.tool].creates:
-            return resolve(source, {"result": call.result}, {})
+            return resolve(source, {"result": plain(call.result)}, {})
     return None

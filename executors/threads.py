@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import contextvars
 import queue
 import threading
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
@@ -16,7 +18,7 @@ _idle = threading.Semaphore(0)
 async def in_thread(work: Callable[[], Result]) -> Result:
     """Like `asyncio.to_thread`, but never queued behind a full pool, nor waited for at exit."""
     loop = asyncio.get_running_loop()
-    finished = loop.create_future()
+    finished, context = loop.create_future(), contextvars.copy_context()
 
     def deliver(result: Result | None, error: BaseException | None) -> None:
         if not finished.cancelled():
@@ -25,7 +27,7 @@ async def in_thread(work: Callable[[], Result]) -> Result:
     def run() -> None:
         result = error = None
         try:
-            result = work()
+            result = context.run(work)
         except BaseException as raised:
             error = raised
         _idle.release()  # before the caller hears, so that its next call finds this thread free
@@ -37,6 +39,27 @@ async def in_thread(work: Callable[[], Result]) -> Result:
     if error:
         raise error
     return result
+
+
+def run_to_end(work: Coroutine[Any, Any, Result]) -> Result:
+    """`asyncio.run`, on another thread if this one already runs a loop, as a notebook's does."""
+    if asyncio._get_running_loop() is None:
+        return asyncio.run(work)
+    started: queue.SimpleQueue[asyncio.Task[Result]] = queue.SimpleQueue()
+
+    async def main() -> Result:
+        started.put(task := asyncio.ensure_future(work))
+        return await task
+
+    with ThreadPoolExecutor(1) as thread:
+        outcome = thread.submit(contextvars.copy_context().run, lambda: asyncio.run(main()))
+        try:
+            return outcome.result()
+        except KeyboardInterrupt:
+            task = started.get()
+            with contextlib.suppress(RuntimeError):  # it has just ended
+                task.get_loop().call_soon_threadsafe(task.cancel)
+            raise
 
 
 def _hand_over(job: Callable[[], None]) -> None:

@@ -34,6 +34,11 @@ MAX_YIELDED = 100_000  # by one generator
 Kinds = list[list[Any]]  # of [positions down to a part, its kind, a decimal's digits]
 
 
+class Endless(ValueError):
+    def __str__(self) -> str:
+        return f"it yielded more than {MAX_YIELDED:,} values, which is the limit"
+
+
 class _Remembers:
     kind: str
     original: Any = None  # a decimal's digits, or an object that JSON cannot describe
@@ -82,7 +87,7 @@ _RESTORE: dict[str, Callable[[Any], Any]] = {
 
 
 def to_json(value: Any) -> Any:
-    """Raises `ValueError` for a generator without end, `RecursionError` for a circle."""
+    """Raises `Endless` for a generator without end, `RecursionError` for a circle."""
     if value is None or type(value) in (str, int, bool) or isinstance(value, _Remembers):
         return value
     match value:
@@ -177,7 +182,7 @@ def drained(elements: Iterable[Any]) -> list[Any]:
     """All that a generator yields."""
     taken = list(islice(elements, MAX_YIELDED + 1))
     if len(taken) > MAX_YIELDED:
-        raise ValueError(f"it yielded more than {MAX_YIELDED:,} values, which is the limit")
+        raise Endless
     return taken
 
 

@@ -1,21 +1,27 @@
 """Where calls go: the simulator, Alibaba Cloud, AWS, MCP servers, or Python functions."""
 
+import asyncio
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
-from bpop.errors import unknown
+from bpop.errors import InputError, unknown
 from executors.registry import Registry
 
 CLOUDS = ("aliyun", "aws")
+GIVEN = ("python", "custom")  # objects that a program passed in, and only it can pass again
 
 
 class Backend:
     """Whoever opens one closes it, and `async with backend:` does both."""
 
     registry: Registry
+    name = "custom"
     is_cloud = False
+    durable = False  # as on a cloud, a write's intent must reach the disk before the call
     region: str | None = None  # where the backend, and not the plan, decides it
     time_scale = 1.0  # real seconds per second of polling and backoff
     secrets: tuple[str, ...] = ()  # credentials, to be masked wherever they turn up
@@ -29,6 +35,15 @@ class Backend:
 
     async def close(self) -> None:
         pass
+
+    def queue(self, name: str) -> asyncio.Lock:
+        """What the calls of the tools with this `Tool.queue` hold, in all runs on this loop."""
+        locks = self._queues.setdefault(asyncio.get_running_loop(), {})
+        return locks.setdefault(name, asyncio.Lock())
+
+    @cached_property
+    def _queues(self) -> WeakKeyDictionary[asyncio.AbstractEventLoop, dict[str, asyncio.Lock]]:
+        return WeakKeyDictionary()
 
     async def __aenter__(self) -> Self:
         await self.open()
@@ -52,7 +67,11 @@ class BackendSpec:
     def __post_init__(self) -> None:
         if self.name.startswith("python:"):  # the run may be resumed from another folder
             object.__setattr__(self, "name", f"python:{self.file.resolve()}")
-        elif self.name not in ("sim", *CLOUDS) and not self.is_mcp:
+        elif self.is_mcp:
+            from executors.backends.mcp_config import portable
+
+            object.__setattr__(self, "name", f"mcp:{portable(self.name.removeprefix('mcp:'))}")
+        elif self.name not in ("sim", *CLOUDS, *GIVEN):
             raise unknown("backend", self.name, ("sim", *CLOUDS, "python:FILE", "mcp:TARGET"))
 
     @property
@@ -64,6 +83,20 @@ class BackendSpec:
         return self.name.startswith("mcp:")
 
     @property
+    def in_format_1(self) -> bool:
+        """Whether a journal of format 1 can name it."""
+        return not self.is_mcp and self.name not in GIVEN
+
+    @property
+    def shown(self) -> str:
+        """The name, without the secrets that a command or a URL may hold."""
+        if not self.is_mcp:
+            return self.name
+        from executors.backends.mcp_config import shown
+
+        return f"mcp:{shown(self.name.removeprefix('mcp:'))}"
+
+    @property
     def file(self) -> Path:
         return Path(self.name.removeprefix("python:"))
 
@@ -71,6 +104,10 @@ class BackendSpec:
         self, tools: Iterable[str], folder: Path | None = None, timeout: float = 300.0
     ) -> Backend:
         """A backend for `tools`, still to be entered. The simulator keeps its state in `folder`."""
+        if self.name in GIVEN:
+            raise InputError(
+                "name the tools, as in --backend python:FILE, or pass them to executors.run"
+            )
         if self.is_mcp:
             from executors.backends.mcp import McpBackend
 
@@ -89,7 +126,7 @@ class BackendSpec:
             return AwsBackend(tools, self.endpoint, self.region, timeout)
         from executors.backends.python import PythonBackend, load_module
 
-        return PythonBackend(load_module(self.file))
+        return PythonBackend(load_module(self.file), tools)
 
     def registry(self, tools: Iterable[str]) -> Registry:
         """The registry alone, which takes no credentials."""

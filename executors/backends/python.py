@@ -2,57 +2,89 @@
 
 import importlib.util
 import inspect
-import json
 import re
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Mapping
 from functools import partial
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from bpop.bindings import Inputs, Slot
+from bpop.bindings import Constant, Inputs, Slot
 from bpop.errors import InputError
+from bpop.plan import Plan
 from bpop.redact import is_secret
 from executors.backends import Backend
+from executors.backends.arguments import Parameters
+from executors.backends.callables import RESERVED as RESERVED
+from executors.backends.callables import Tools, find_tools, function_of, is_runnable
 from executors.registry import CallError, Fate, Registry, Tool
 from executors.threads import in_thread
+from executors.values import MAX_YIELDED, Endless, drained, from_json, to_json
 
-RESERVED = ("reset", "verify")
 TOKEN = "idempotency_token"
+_DECLARED = {"service": str, "read_only": bool, "idempotent": bool, "errors_are_data": bool}
 
 
 class PythonBackend(Backend):
-    def __init__(self, module: ModuleType) -> None:
+    """`module` may also be a list or a mapping of tools. A plan calls the names `wanted`."""
+
+    name = "python"
+
+    def __init__(self, module: Tools, wanted: Iterable[str] = ()) -> None:
         self.module = module
+        self.tools = find_tools(module, wanted)
         self._functions = {
-            name: value
-            for name, value in vars(module).items()
-            if inspect.isfunction(inspect.unwrap(value) if callable(value) else value)
-            and value.__module__ == module.__name__
-            and not name.startswith("_")
-            and name not in RESERVED
+            name: _Runnable(tool) if is_runnable(tool) else _Function(tool)
+            for name, tool in self.tools.items()
         }
-        self.registry = Registry({name: _describe(f) for name, f in self._functions.items()})
+        described = {name: _describe(self.tools[name], f) for name, f in self._functions.items()}
+        self.registry = Registry(described, check=self._check)
 
     async def call(self, tool: str, params: dict[str, Any]) -> Any:
         try:
-            result = await invoke(self._functions[tool], params)
+            bound = self._functions[tool].bind(params)
+        except Exception as error:  # a model's own validator may raise anything
+            raise CallError("BadArgument", str(error)) from None
+        try:
+            result = await _complete(bound)
         except (Exception, SystemExit) as error:
             raise CallError(type(error).__name__, str(error), _fate(error)) from None
         try:
-            return json.loads(json.dumps(result, default=str), parse_constant=lambda _: None)
-        except (TypeError, ValueError, RecursionError) as error:
+            return to_json(result)
+        except Exception as error:
             raise CallError("BadResult", f"it returned no JSON value: {error}", "unknown") from None
+
+    def _check(self, plan: Plan, slots: Mapping[str, Any]) -> None:
+        """Refuse before the first call the arguments that are known already, and do not fit."""
+        for action, inputs in plan.inputs.items():
+            function = self._functions[plan.tool(action)]
+            for name, source in inputs.items():
+                try:
+                    if isinstance(source, Constant):
+                        function.convert(name, source.value)
+                    elif isinstance(source, Slot) and source.name in slots:
+                        function.convert(name, slots[source.name])
+                except ValueError as error:
+                    raise InputError(f"an argument of {action} does not fit: {error}") from None
+
+
+def as_backend(tools: Backend | Tools, wanted: Iterable[str] = ()) -> Backend:
+    """A backend for a module, a list or a mapping of tools, given the names that a plan calls."""
+    if isinstance(tools, Backend):
+        return tools
+    if isinstance(tools, str) or not isinstance(tools, ModuleType | Iterable):
+        raise InputError(
+            f"tools come as a module, a list or a mapping, not a {type(tools).__name__}"
+        )
+    return PythonBackend(tools, wanted)
 
 
 async def invoke(function: Callable[..., Any], params: dict[str, Any]) -> Any:
     """Call a plain or async function, with its own copy of `params`."""
-    bound = partial(function, **json.loads(json.dumps(params)))
-    result = bound() if inspect.iscoroutinefunction(function) else await in_thread(bound)
-    return await result if inspect.isawaitable(result) else result
+    return await _complete(partial(function, **from_json(to_json(params))))
 
 
 def load_module(path: Path) -> ModuleType:
@@ -74,26 +106,83 @@ def load_module(path: Path) -> ModuleType:
     return module
 
 
-def _describe(function: Callable[..., Any]) -> Tool:
+class _Function:
+    def __init__(self, tool: Any) -> None:
+        self.function = function_of(tool) or tool
+        parameters = Parameters(self.function)
+        self.schema, self.takes_any = parameters.schema, parameters.takes_any
+        self.convert, self.bind = parameters.convert, partial(parameters.bind, self.function)
+
+
+class _Runnable:
+    """A LangChain tool."""
+
+    takes_any = False
+
+    def __init__(self, tool: Any) -> None:
+        self._tool, self.function, model = tool, function_of(tool), tool.tool_call_schema
+        schema = model if isinstance(model, dict) else model.model_json_schema()
+        self.schema: dict[str, Any] = {"type": "object", "properties": {}, "required": []} | schema
+
+    def convert(self, name: str, value: Any) -> Any:
+        is_text = self.schema["properties"].get(name, {}).get("type") == "string"
+        is_scalar = isinstance(value, str | int | float) and not isinstance(value, bool)
+        return str(value) if is_text and is_scalar else from_json(value)
+
+    def bind(self, params: Mapping[str, Any]) -> Callable[[], Any]:
+        arguments = {name: self.convert(name, value) for name, value in params.items()}
+        # Left to itself, LangChain would queue plain functions for a small pool of threads.
+        is_plain = getattr(self._tool, "func", None) and not getattr(self._tool, "coroutine", None)
+        return partial(self._tool.invoke if is_plain else self._tool.ainvoke, arguments)
+
+
+def _describe(tool: Any, function: _Function | _Runnable) -> Tool:
     """A parameter with no default is a slot of its own name, unless the plan binds it."""
-    parameters = inspect.signature(function).parameters.values()
-    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    properties = function.schema["properties"]
     inputs: Inputs = {
-        p.name: Slot(
-            name=p.name,
-            type="string" if p.annotation in (str, "str") or is_secret(p.name) else "either",
+        name: Slot(
+            name=name,
+            type="string"
+            if properties[name] == {"type": "string"} or is_secret(name)
+            else "either",
         )
-        for p in named
-        if p.default is p.empty and p.name != TOKEN
+        for name in function.schema["required"]
+        if name != TOKEN
     }
-    names = tuple(p.name for p in named)
+    inner = function.function.func if isinstance(function.function, partial) else function.function
+    declared = {
+        key: value
+        for holder in (inner, tool)
+        for key, kind in _DECLARED.items()
+        if isinstance(value := getattr(holder, key, None), kind)
+    }
+    stated = getattr(tool, "description", None)
     return Tool(
-        description=inspect.getdoc(function) or "",
+        description=stated if isinstance(stated, str) else inspect.getdoc(inner) or "",
         inputs=inputs,
         required=tuple(inputs),
-        accepted=None if any(p.kind is p.VAR_KEYWORD for p in parameters) else names,
-        token=TOKEN if TOKEN in names else None,
+        accepted=None if function.takes_any else tuple(properties),
+        token=TOKEN if TOKEN in properties else None,
+        schema=function.schema,
+        **declared,  # type: ignore[arg-type]
     )
+
+
+async def _complete(call: Callable[[], Any]) -> Any:
+    """The result of `call`. A generator has done nothing until it is run, so it runs to its end."""
+    result = call() if inspect.iscoroutinefunction(call) else await in_thread(call)
+    if inspect.isawaitable(result):
+        result = await result
+    if isinstance(result, Generator):
+        return await in_thread(partial(drained, result))
+    if not isinstance(result, AsyncIterator):
+        return result
+    yielded = []
+    async for value in result:
+        yielded.append(value)
+        if len(yielded) > MAX_YIELDED:
+            raise Endless
+    return yielded
 
 
 def _fate(error: BaseException) -> Fate:
@@ -101,4 +190,8 @@ def _fate(error: BaseException) -> Fate:
         return "busy"
     # HTTP clients' and subprocess's errors derive from neither built-in, so go by their names.
     kinds = [kind.__name__ for raised in (error, error.__cause__) for kind in type(raised).__mro__]
-    return "unknown" if re.search("Timeout|Connection|Transport", " ".join(kinds)) else "refused"
+    return (
+        "unknown"
+        if re.search("Timeout|Connection|Transport|Endless", " ".join(kinds))
+        else "refused"
+    )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bpop.errors import InputError, unknown
+from bpop.errors import InputError
 from harness.cli.shell import say
 
 if TYPE_CHECKING:
@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from executors.registry import Registry
 
 BackendName = Annotated[
-    str | None, typer.Option("--backend", help="sim (the default), aliyun, aws or python:FILE.")
+    str | None,
+    typer.Option(
+        "--backend", help="sim (the default), aliyun, aws, python:FILE, or mcp:COMMAND|URL|CONFIG."
+    ),
 ]
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A slot's value.")
@@ -42,13 +45,19 @@ Faults = Annotated[
 Rates = Annotated[
     list[str] | None,
     typer.Option(
-        "--rate", metavar="N|SERVICE=N", help="Calls per second.", rich_help_panel="Limits"
+        "--rate",
+        metavar="N|NAME=N",
+        help="Calls per second: in all, or of a service or a tool.",
+        rich_help_panel="Limits",
     ),
 ]
 Concurrencies = Annotated[
     list[str] | None,
     typer.Option(
-        "--concurrency", metavar="N|SERVICE=N", help="Calls in flight.", rich_help_panel="Limits"
+        "--concurrency",
+        metavar="N|NAME=N",
+        help="Calls in flight, likewise.",
+        rich_help_panel="Limits",
     ),
 ]
 
@@ -68,20 +77,25 @@ def read_seed(seed: int | None) -> int:
 def read_limits(
     rates: list[str] | None, concurrencies: list[str] | None, registry: "Registry"
 ) -> "Limits":
-    from executors.limits import Limit, Limits
+    from executors.options import limits_of
 
-    services = sorted({tool.service for tool in registry.tools.values()})
-    chosen: dict[str, dict[str, Any]] = {"": {}}
-    for kind, texts, number in (("rate", rates, float), ("concurrency", concurrencies, int)):
-        for text in texts or ():
-            service, _, value = text.rpartition("=")
-            if service and service not in services:
-                raise unknown("service", service, services)
-            try:
-                chosen.setdefault(service, {})[kind] = number(value)
-            except ValueError:
-                raise InputError(f"--{kind} takes N or SERVICE=N, not {text!r}") from None
-    return Limits(Limit(**chosen.pop("")), {name: Limit(**own) for name, own in chosen.items()})
+    rate = read_numbers("rate", rates, float)
+    return limits_of(rate, read_numbers("concurrency", concurrencies, int), registry)
+
+
+def read_numbers(
+    flag: str, texts: list[str] | None, number: Callable[[str], Any]
+) -> dict[str, Any] | None:
+    from executors.options import OVERALL
+
+    numbers = {}
+    for text in texts or ():
+        name, _, value = text.rpartition("=")
+        try:
+            numbers[name or OVERALL] = number(value)
+        except ValueError:
+            raise InputError(f"--{flag} takes N, SERVICE=N or TOOL=N, not {text!r}") from None
+    return numbers or None
 
 
 def confirm(what: str, yes: bool) -> None:

@@ -1,26 +1,20 @@
 """`bpop run`."""
 
-import asyncio
-import json
-import sys
-from contextlib import ExitStack, redirect_stdout
-from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bpop.errors import InputError
+from executors.defaults import JOURNALS
+from executors.defaults import MANY_RUNS as MANY_RUNS
+from executors.defaults import PATIENCE as PATIENCE
 from harness.cli import options
 from harness.cli.shell import JsonFlag, option_in, say
 
 if TYPE_CHECKING:
     from bpop.plan import Plan
-    from executors.planners import Intent, PlannerSpec
 
-MANY_RUNS, PATIENCE = 50, 5
-JOURNALS = Path(".bpop/runs")
 PICTURES = (".svg", ".png", ".pdf")
 
 
@@ -34,11 +28,14 @@ def run(
     backend: options.BackendName = None,
     assignments: options.Assignments = None,
     request: Annotated[
-        str | None, typer.Option(help="Text from which the planner picks the plan and slots.")
+        str | None,
+        typer.Option(
+            help="What is asked. The plan reads its slots there, or else the planner does."
+        ),
     ] = None,
     dry_run: Annotated[
         bool,
-        typer.Option("--dry-run", help="Show each input's source and the schedule; call nothing."),
+        typer.Option("--dry-run", help="Show sources, conditions and the schedule; call nothing."),
     ] = False,
     strict: Annotated[
         bool, typer.Option("--strict", help="Add no edge, even one that the data flow needs.")
@@ -92,125 +89,80 @@ def run(
     region: options.Region = None,
     seed: options.Seed = None,
     faults: options.Faults = 0.0,
+    reply_tokens: Annotated[
+        int, option_in("Planner", "Tokens for one reply, reasoning included.", min=1)
+    ] = 4096,
+    llm_fields: Annotated[
+        list[str] | None,
+        option_in(
+            "Planner",
+            "An extra field of each request, such as reasoning_effort=none.",
+            "--llm-field",
+            metavar="NAME=VALUE",
+        ),
+    ] = None,
+    plan_tools_only: Annotated[
+        bool,
+        option_in("Planner", "Offer the model no tool that the plan lacks.", "--plan-tools-only"),
+    ] = False,
 ) -> None:
     """Run a plan: each action starts as soon as those it depends on are done."""
-    from executors.backends import BackendSpec
-    from executors.caller import Patience
-    from executors.spec import RunSpec
-    from harness.cli import run_view
-    from harness.cli.run_session import Session
+    from executors.job import EDITED
+    from executors.options import Options
+    from executors.planners import read_fields
+    from harness.cli.run_session import carry_out
 
     if timeline and timeline.suffix.lower() not in PICTURES:
         raise InputError(f"{timeline}: a timeline's name must end in {', '.join(PICTURES)}")
-    if (assume_done or assume_failed) and not resume:
-        raise InputError("--assume-done and --assume-failed go with --resume")
-    slots, seed = options.read_assignments(assignments), options.read_seed(seed)
-    planners = _planners(llm_url, models, temperatures, seed=seed, max_tokens=max_tokens)
-    if resume:
-        spec = RunSpec.resumed(journals.resolve(), resume, slots)
-        asked = {
-            "name": backend and BackendSpec(backend).name,
-            "endpoint": endpoint,
-            "region": region,
-        }
-        for key, value in asked.items():
-            if value and value != (began := getattr(spec.backend, key)):
-                raise InputError(f"the run {resume} began on {began}, and must end there")
-        done, failed = _results(assume_done), tuple(assume_failed or ())
-        spec = replace(spec, mode=mode or spec.mode, assume_done=done, assume_failed=failed)
-    else:
-        target = BackendSpec(backend or "sim", endpoint, region, seed, faults)
-        chosen, intent = _choose(plan, request, slots, planners[0])
-        slots = (intent.slots if intent else {}) | slots
-        spec = RunSpec(chosen, target, mode or "expert", slots, strict, intent=intent)
-    steps = max_steps or 20 + 2 * len(spec.plan.actions)
-    planners = [replace(planner, max_steps=steps) for planner in planners]
-    limit = Patience(attempts=attempts, timeout=timeout)
-    spec = replace(spec, planner=planners[0], patience=limit, journals=journals.resolve())
-    patience = patience or (PATIENCE if len(planners) > 1 and not runs else None)
-    runs = runs or (MANY_RUNS if patience else 1)
-    if runs > 1 and (spec.mode != "explore" or resume):
-        raise InputError("several runs, models or temperatures are for a new run in --mode explore")
-
-    # A Python backend may print, and standard output is ours.
-    with redirect_stdout(sys.stderr):
-        opened = None if dry_run else spec.backend.open(spec.tools, spec.folder)
-        registry = opened.registry if opened else spec.backend.registry(spec.tools)
-        program = spec.program(registry)
-    if rates or concurrencies:
-        spec = replace(spec, limits=options.read_limits(rates, concurrencies, registry))
-    spec = replace(spec, slots=program.slots)  # an actor would read its own environment
-    if dry_run:
-        preview = run_view.dry_run(program)
-        return print(json.dumps(preview)) if as_json else run_view.show_dry_run(preview)
-    if spec.backend.is_cloud:
-        run_view.show_order(spec, program, runs)
-        options.confirm(
-            f"This calls {spec.backend.name}, and may create resources that cost money.", yes
-        )
-
-    with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(sys.stderr))
-        if ray:
-            from executors.cluster import connect
-
-            stack.enter_context(connect(None if ray == "local" else ray))
-        session = Session(
-            spec.limits, traces, remote=bool(ray), backend=opened if runs == 1 else None
-        )
-        try:
-            work = (
-                session.one(spec)
-                if runs == 1
-                else session.many(spec, planners, runs, patience or runs)
-            )
-            reports = asyncio.run(work)
-        except ConnectionError as error:
-            say(error, "red", stderr=True)
-            raise typer.Exit(1) from None
+    chosen = Options(
+        request=request,
+        slots=options.read_assignments(assignments),
+        mode=mode,
+        strict=strict,
+        dry_run=dry_run,
+        rate=options.read_numbers("rate", rates, float),
+        concurrency=options.read_numbers("concurrency", concurrencies, int),
+        timeout=timeout,
+        attempts=attempts,
+        ray=ray,
+        journals=journals,
+        resume=resume,
+        assume_done=_results(assume_done),
+        assume_failed=assume_failed or (),
+        llm_url=llm_url,
+        model=models,
+        temperature=temperatures,
+        max_steps=max_steps,
+        max_tokens=max_tokens,
+        reply_tokens=reply_tokens,
+        llm_fields=read_fields(llm_fields),
+        plan_tools_only=plan_tools_only,
+        runs=runs,
+        patience=patience,
+        traces=traces,
+        endpoint=endpoint,
+        region=region,
+        seed=seed,
+        faults=faults,
+    )
+    if resume and plan:
+        say(f"Note: {EDITED}; --set NAME=VALUE overrides a constant.", "yellow", stderr=True)
     where = ["--journals", str(journals)] * (journals != JOURNALS) + ["--ray", str(ray)] * bool(ray)
-    for report in reports:
-        if runs == 1 or spec.backend.is_cloud or report["status"] != "success":
-            run_view.show_report(report, where, stderr=as_json)
-    if as_json:
-        print(json.dumps(reports if runs > 1 else reports[0]))
-    if timeline:
+    plans = None if resume else _plans(plan, request)
+    reports = carry_out(plans, backend, chosen, where, yes=yes, as_json=as_json)
+    if reports and timeline:
         from harness.report.timeline import save_timeline
 
         save_timeline(reports[-1], timeline)
-    raise typer.Exit(int(all(report["status"] != "success" for report in reports)))
+    raise typer.Exit(int(bool(reports) and all(r["status"] != "success" for r in reports)))
 
 
-def _planners(
-    url: str | None, models: list[str] | None, temperatures: list[float] | None, **shared: int
-) -> list["PlannerSpec"]:
-    from executors.planners import PlannerSpec
-
-    return [
-        PlannerSpec(url, model, temperature, **shared)
-        for model, temperature in product(models or (None,), temperatures or (None,))
-    ]
-
-
-def _choose(
-    source: str | None, request: str | None, slots: dict[str, str], planner: "PlannerSpec"
-) -> tuple["Plan", "Intent | None"]:
-    """The plan, with what the planner read in the request. It is asked only if it must be."""
-    from executors.planners import PlannerError
+def _plans(source: str | None, request: str | None) -> "Plan | dict[str, Plan]":
     from harness.datasets.plans import bundled_plans, load_plan
 
-    if source and (slots or not request):
-        return load_plan(source), None
-    if not request:
+    if not source and not request:
         raise InputError(f"name a plan file or one of: {', '.join(bundled_plans())}")
-    plans = {source: load_plan(source)} if source else bundled_plans()
-    try:
-        intent = asyncio.run(planner.open().parse(request, plans))
-    except PlannerError as error:
-        say(f"The planner failed, and nothing was called: {error}", "red", stderr=True)
-        raise typer.Exit(1) from None
-    say(f"The planner ({planner.name}) chose {intent.plan}.", stderr=True)
-    return plans[intent.plan], intent
+    return load_plan(source) if source else bundled_plans()
 
 
 def _results(texts: list[str] | None) -> dict[str, Any]:

@@ -1,61 +1,92 @@
-"""Driving runs for `bpop run`: here or on a cluster, one or many, with Ctrl-C and progress."""
+"""A job as `bpop run` drives it: with a confirmation, Ctrl-C, progress, and the outcome shown."""
 
+import asyncio
 import json
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from executors.actor import RemoteRun
-from executors.backends import Backend
-from executors.engine import Run
+import typer
+
 from executors.explore import explore
-from executors.ledger import Event
-from executors.limits import Limiter, Limits
-from executors.planners import PlannerSpec
+from executors.job import Job, Plans, prepare
+from executors.options import Options
+from executors.planners import PlannerError, PlannerSpec
 from executors.report import Report
+from executors.runner import Runner
 from executors.spec import RunSpec
-from harness.cli.options import on_interrupt
-from harness.cli.run_view import live_progress
-from harness.cli.shell import say
+from harness.cli import run_view
+from harness.cli.options import confirm, on_interrupt
+from harness.cli.shell import say, stdout_to_stderr
 
 
-class Session:
-    def __init__(
-        self, limits: Limits, traces: Path | None, *, remote: bool, backend: Backend | None
-    ) -> None:
-        self._limiter, self._traces = Limiter(limits), traces
-        self._remote, self._backend = remote, backend
-        if traces:  # a bad path should show before the first call, not after the last
-            traces.parent.mkdir(parents=True, exist_ok=True)
-            traces.open("a").close()
-
+class Session(Runner):
     async def one(self, spec: RunSpec) -> list[Report]:
         say(f"Run {spec.id}", stderr=True)
-        with live_progress(len(spec.plan.actions)) as show:
-            return [await self._execute(spec, show)]
+        with on_interrupt(self.interrupt), run_view.live_progress(len(spec.plan.actions)) as show:
+            return [await self.execute(spec, show)]
 
     async def many(
         self, spec: RunSpec, planners: list[PlannerSpec], runs: int, patience: int
     ) -> list[Report]:
-        self._traces = self._traces or Path(f"traces-{spec.id}.jsonl")
+        self.traces = self.traces or Path(f"traces-{spec.id}.jsonl")
         reports = []
-        async for report, flipped in explore(
-            spec, planners, self._execute, runs=runs, patience=patience
-        ):
-            reports.append(report)
-            outcome = f"{report['status']} ({report['planner']})"
-            say(f"Run {len(reports)}: {outcome}; {flipped} pairs seen in both orders", stderr=True)
-        say(f"Learn a plan from these runs: bpop infer {self._traces}", stderr=True)
+        with on_interrupt(self.interrupt):
+            turns = explore(spec, planners, self.execute, runs=runs, patience=patience)
+            async for report, flipped in turns:
+                reports.append(report)
+                outcome = f"Run {len(reports)}: {report['status']} ({report['planner']})"
+                say(f"{outcome}; {flipped} pairs seen in both orders", stderr=True)
+        say(f"Learn a plan from these runs: bpop infer {self.traces}", stderr=True)
         return reports
 
-    async def _execute(self, spec: RunSpec, show: Callable[[Event], None] | None = None) -> Report:
-        run: Run | RemoteRun
-        if self._remote:
-            run = RemoteRun(spec, show)
-        else:
-            run = Run(spec, self._limiter, self._backend, show)
-        with on_interrupt(run.interrupt):
-            report = await run.execute()
-        if self._traces:
-            with self._traces.open("a", encoding="utf-8") as stream:
-                stream.write(json.dumps(report) + "\n")
-        return report
+
+def carry_out(
+    plans: Plans | None,
+    backend: str | None,
+    options: Options,
+    resume_flags: list[str],
+    *,
+    yes: bool,
+    as_json: bool,
+) -> list[Report]:
+    """The reports, once they are shown. A dry run has none."""
+
+    async def work() -> tuple[Job, Any]:
+        async with prepare(plans, backend, options) as job:
+            if intent := job.spec.intent:
+                say(f"The planner ({job.spec.planner.name}) chose {intent.plan}.", stderr=True)
+            return job, job.preview() if options.dry_run else await _drive(job, yes)
+
+    try:
+        # `asyncio.run` would take Ctrl-C for itself, even at the prompt for a confirmation.
+        with stdout_to_stderr(), asyncio.Runner() as runner:
+            job, outcome = runner.get_loop().run_until_complete(work())
+    except (PlannerError, ConnectionError) as error:
+        lead = "The planner failed, and nothing was called: " * isinstance(error, PlannerError)
+        say(f"{lead}{error}", "red", stderr=True)
+        raise typer.Exit(1) from None
+    if options.dry_run:
+        print(json.dumps(outcome)) if as_json else run_view.show_dry_run(outcome)
+        return []
+    many = options.repeats()[0] > 1
+    for report in outcome:
+        if not many or job.spec.backend.is_cloud or report["status"] != "success":
+            run_view.show_warnings(report["warnings"][len(job.spec.plan.warnings) :])
+            run_view.show_report(report, resume_flags, stderr=as_json)
+    if as_json:
+        print(json.dumps(outcome if many else outcome[0]))
+    return list(outcome)
+
+
+async def _drive(job: Job, yes: bool) -> list[Report]:
+    spec, options = job.spec, job.options
+    runs, patience = options.repeats()
+    run_view.show_warnings(spec.plan.warnings)
+    if spec.backend.is_cloud:
+        run_view.show_order(spec, job.program, runs)
+        confirm(f"This calls {spec.backend.name}, and may create resources that cost money.", yes)
+    traces = None if options.traces is None else Path(options.traces)
+    session = Session(spec.limits, traces, remote=bool(options.ray), backend=job.backend)
+    if runs > 1:
+        return await session.many(spec, job.planners, runs, patience)
+    return await session.one(spec)

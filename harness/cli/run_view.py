@@ -6,44 +6,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bpop.bindings import describe
 from bpop.redact import Redactor
-from executors.ledger import Event
+from executors.ledger import Event, step_of
+from executors.preview import dry_run as dry_run
 from executors.program import Program
 from executors.report import Report
 from executors.spec import RunSpec
 from harness.cli.shell import printable, progress_bar, say, show_table
 
-_STYLES = {"done": "green", "ready": "green", "busy": "yellow", "lost": "yellow"}
-
-
-def dry_run(program: Program) -> dict[str, Any]:
-    plan, order = program.plan, program.order
-    layers = order.finish_times()
-    redact = Redactor(program.slots[name] for name in program.secrets)
-    redact.learn(plan.model_dump(mode="json", include={"inputs"}))
-    steps = [
-        {
-            "action": action,
-            "layer": int(layers[action]),
-            "after": [before for before, after in order.edges if after == action],
-            "inputs": {
-                name: text if text.startswith("<") else redact({name: text})[name]
-                for name, source in plan.inputs[action].items()
-                if (text := describe(source))
-            },
-        }
-        for action in sorted(plan.actions, key=lambda a: (layers[a], -program.priority[a]))
-    ]
-    stated = plan.order()
-    return {
-        "status": "dry-run",
-        "calls": [],
-        "schedule": steps,
-        "slots": redact(program.shown_slots),
-        "added_edges": [edge for edge in order.edges if not stated.precedes(*edge)],
-        "critical_path": order.critical_path(plan.seconds),
-    }
+_STYLES = {"done": "green", "ready": "green", "skipped": "dim", "busy": "yellow", "lost": "yellow"}
+_OUTCOMES = (*_STYLES, "refused", "unready", "cleared")
+MAX_CANDIDATES = 20  # shown for one question
 
 
 def show_dry_run(preview: dict[str, Any]) -> None:
@@ -57,12 +30,25 @@ def show_dry_run(preview: dict[str, Any]) -> None:
         for step in preview["schedule"]
     )
     show_table(["layer", "action", "after", "inputs"], rows, names=4)
+    for step in preview["schedule"]:
+        for clause in step["rules"]:
+            say(f"{step['action']}: {clause}")
+    if preview["goal"]:
+        say(f"Goal: {preview['goal']}")
+    for name, how in preview["asked"].items():
+        say(f"<{name}> is {how}")
     for name, value in preview["slots"].items():
         say(f"<{name}> = {value}")
     for before, after in preview["added_edges"]:
         say(f"Added {before} -> {after}, which the plan lacks and the calls need.", "yellow")
+    show_warnings(preview["warnings"], stderr=False)
     say("Critical path: " + " -> ".join(preview["critical_path"]))
     say("Every input has a source. Nothing was called.", "green")
+
+
+def show_warnings(warnings: list[str], *, stderr: bool = True) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow", stderr=stderr)
 
 
 def show_order(spec: RunSpec, program: Program, runs: int) -> None:
@@ -82,6 +68,7 @@ def show_order(spec: RunSpec, program: Program, runs: int) -> None:
 def live_progress(total: int) -> Iterator[Callable[[Event], None]]:
     """A line for each outcome and, in a terminal, a bar that names what is running."""
     running: dict[str, None] = {}
+    reached: set[str] = set()
     with progress_bar() as bar:
         task = bar.add_task("", total=total)
 
@@ -91,16 +78,17 @@ def live_progress(total: int) -> Iterator[Callable[[Event], None]]:
                 running[event["action"]] = None
             elif kind == "fallback":
                 bar.console.print(f"{event['at']:7.2f} s  the planner takes over", style="yellow")
-            elif kind not in ("returned", "planned"):
+            elif kind in _OUTCOMES:
                 running.pop(event["action"], None)
-                bar.advance(task, kind in ("done", "ready"))
+                if kind in ("done", "ready", "skipped"):
+                    reached.add(step_of(event["action"]))
                 line = (
                     f"{event['at']:7.2f} s  {kind:<7} {event['action']}  {event.get('error', '')}"
                 )
                 bar.console.print(
                     printable(line.rstrip()), style=_STYLES.get(kind, "red"), soft_wrap=True
                 )
-            bar.update(task, description=printable(", ".join(running))[:50])
+            bar.update(task, completed=len(reached), description=printable(", ".join(running))[:50])
 
         yield show
 
@@ -110,25 +98,48 @@ def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> Non
         say(text, style, stderr=stderr)
 
     succeeded = report["status"] == "success"
+    colour = {"success": "green", "handed_back": "yellow"}.get(report["status"], "red")
     if report["created"]:
         tell("Created or changed" + (" (simulated):" if report["backend"] == "sim" else ":"))
     for change in report["created"]:
         ids = change["id"] if isinstance(change["id"], list) else [change["id"] or ""]
         tell(f"  {change['action']}  {', '.join(map(str, ids))}".rstrip())
     tokens = "" if report["tokens"] is None else f", {report['tokens']:,} tokens"
+    status = report["status"].replace("_", " ").capitalize()
     tell(
-        f"{report['status'].title()}: {sum(call['ok'] for call in report['calls'])} calls done in "
+        f"{status}: {sum(call['ok'] for call in report['calls'])} calls done in "
         f"{report['seconds']:.2f} s; {report['planner_calls']} planner calls "
         f"({report['planner']}{tokens}).",
-        "green" if succeeded else "red",
+        colour,
     )
     if report["error"]:
-        tell(report["error"], "red")
+        tell(report["error"], colour)
     resume = shlex.join(["bpop", "run", "--resume", report["id"], *resume_flags])
     for action in report["in_doubt"]:
         call = next(call for call in reversed(report["calls"]) if call["step"] == action)
         tell(f"{action} may have taken effect, with {json.dumps(call['params'])}.", "yellow")
         tell(f"  If it did:     {resume} --assume-done {shlex.quote(action)}[=RESULT_JSON]")
         tell(f"  If it did not: {resume} --assume-failed {shlex.quote(action)}")
+    if report["status"] == "handed_back":
+        for line in _what_is_known(report):
+            tell(line)
     if not succeeded and not report["in_doubt"]:
-        tell(f"To go on from here: {resume}")
+        answers = (f" --set {shlex.quote(name)}=VALUE" for name in report["needs"])
+        tell(f"To go on from here: {resume}{''.join(answers)}")
+
+
+def _what_is_known(report: Report) -> Iterator[str]:
+    for call in {call["step"]: call for call in report["calls"] if call["ok"]}.values():
+        yield f"  {call['step']} gave {_brief(call['result'])}"
+    if report["pending"]:
+        yield f"Not done: {', '.join(report['pending'])}"
+    for name, schema in report["needs"].items():
+        if candidates := schema.get("items", schema).get("enum"):
+            more = ", …" * (len(candidates) > MAX_CANDIDATES)
+            shown = ", ".join(map(_brief, candidates[:MAX_CANDIDATES]))
+            yield f"{name} is {'a list from' if 'items' in schema else 'one of'}: {shown}{more}"
+
+
+def _brief(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 120 else text[:119] + "…"

@@ -1,10 +1,11 @@
-"""What every command shares. Exit codes: 0 done, 1 the work failed, 2 bad input."""
+"""What every command shares. Exit codes: 0 done, 1 failed or handed back, 2 bad input."""
 
 import io
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -50,6 +51,22 @@ def run_command(command: Callable[..., None]) -> None:
     app = new_app()
     app.command()(command)
     run_app(app)
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Standard output is ours, so what tools and their child processes print goes elsewhere."""
+    ours = sys.stdout
+    ours.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        ours.flush()  # a tool may have held on to it
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def printable(text: object) -> str:

@@ -1,0 +1,233 @@
+"""From what a user asks for to reports. `executors.run` and `bpop run` both come through here.
+
+async with prepare(plan, tools, Options(request=text)) as job:  # all is checked, nothing called
+    report = await job.run()
+"""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bpop.errors import InputError
+from bpop.plan import Plan
+from bpop.redact import MASK
+from bpop.storage import PathLike
+from executors.backends import GIVEN, Backend, BackendSpec
+from executors.backends.callables import Tools
+from executors.backends.python import PythonBackend, as_backend
+from executors.engine import Run
+from executors.explore import explore
+from executors.ledger import Event
+from executors.limits import Limiter
+from executors.options import Options, limits_of
+from executors.patience import Patience
+from executors.planners import Intent, PlannerSpec
+from executors.preview import dry_run
+from executors.program import Program
+from executors.report import Report
+from executors.runner import Runner
+from executors.spec import RunSpec
+from executors.threads import in_thread
+
+Plans = Plan | PathLike | Mapping[str, Plan]  # of several, the planner picks by the request
+Target = str | Backend | Tools
+
+EDITED = "the run goes on with the plan in its journal, so edits to the plan are not used"
+
+
+@dataclass
+class Job:
+    """A plan that is ready to run, once or, in Explore, many times."""
+
+    spec: RunSpec
+    program: Program
+    backend: Backend | None  # open; None where each run is to open its own
+    options: Options
+    warnings: list[str]  # beside the plan's own
+
+    @property
+    def planners(self) -> list[PlannerSpec]:
+        return self.options.planners(len(self.spec.plan.actions))
+
+    def preview(self) -> dict[str, Any]:
+        preview = dry_run(self.program)
+        return preview | {"warnings": preview["warnings"] + self.warnings}
+
+    async def run(self) -> Report:
+        """The one report, or the last of many.
+
+        If this is cancelled, the calls in flight end first; if twice, they are left in doubt.
+        """
+        options = self.options
+        runner = Runner(
+            self.spec.limits,
+            None if options.traces is None else Path(options.traces),
+            remote=bool(options.ray),
+            backend=self.backend,
+            planner=options.own_planner,
+        )
+        stopping = asyncio.ensure_future((options.stop or asyncio.Event()).wait())
+        stopping.add_done_callback(lambda _: runner.interrupt())
+        if options.stop and options.stop.is_set():
+            runner.interrupt()
+        running = asyncio.ensure_future(self._run_on(runner))
+        try:
+            report = await asyncio.shield(running)
+        except asyncio.CancelledError:
+            runner.interrupt()
+            await running
+            raise
+        finally:
+            stopping.cancel()
+        report["warnings"] += self.warnings
+        return report
+
+    async def _run_on(self, runner: Runner) -> Report:
+        execute = partial(runner.execute, on_event=self.options.on_event, program=self.program)
+        runs, patience = self.options.repeats()
+        if runs == 1:
+            return await execute(self.spec)
+        many = explore(self.spec, self.planners, execute, runs=runs, patience=patience)
+        return [report async for report, _ in many][-1]
+
+
+@asynccontextmanager
+async def prepare(
+    plan: Plans | None, target: Target | None, options: Options
+) -> AsyncIterator[Job]:
+    """Raises `InputError`, or `PlannerError` if the planner could not read the request."""
+    spec = _resumed(target, options) if options.resume else await _fresh(plan, target, options)
+    patience = Patience(attempts=options.attempts, timeout=options.timeout)
+    planner = options.planners(len(spec.plan.actions))[0]
+    spec = replace(spec, planner=planner, patience=patience)
+    many = options.repeats()[0] > 1
+    if many and (spec.mode != "explore" or options.resume):
+        raise InputError("several runs, models or temperatures are for a new run in --mode explore")
+    async with AsyncExitStack() as stack:
+        backend = await _open(spec, target, options, stack)
+        registry = backend.registry if backend else spec.backend.registry(spec.tools)
+        program = spec.program(registry)
+        spec = replace(spec, slots=program.slots)  # an actor would read its own environment
+        if options.rate is not None or options.concurrency is not None:
+            spec = replace(spec, limits=limits_of(options.rate, options.concurrency, registry))
+        if isinstance(target, str | None) and (options.ray or many):
+            await stack.aclose()  # each run opens its own
+            backend = None
+        edited = options.resume and isinstance(plan, Plan | str | Path) and _differs(plan, spec.plan)
+        if options.ray and not options.dry_run:
+            from executors.cluster import connect
+
+            stack.enter_context(connect(None if options.ray == "local" else options.ray))
+        yield Job(spec, program, backend, options, [EDITED] if edited else [])
+
+
+def load_plan(plan: Plan | PathLike) -> Plan:
+    """`plan` itself, or the one in a file, or in a folder's plan.json."""
+    if isinstance(plan, Plan):
+        return plan
+    return Plan.load(Path(plan, "plan.json") if Path(plan).is_dir() else plan)
+
+
+async def _fresh(plans: Plans | None, target: Target | None, options: Options) -> RunSpec:
+    backend = _named("sim" if target is None else target, options)
+    plan, intent = await _choose(plans, options)
+    return RunSpec(
+        plan,
+        backend,
+        options.mode or "expert",
+        (intent.slots if intent else {}) | dict(options.slots or {}),
+        options.strict,
+        intent=intent,
+        journals=options.folder,
+        request=options.request,
+    )
+
+
+async def _choose(plans: Plans | None, options: Options) -> tuple[Plan, Intent | None]:
+    """The plan, with what the planner read in the request. It is asked only if it must be."""
+    if plans is None or (isinstance(plans, Mapping) and not (plans and options.request)):
+        raise InputError("give a plan, several plans and a request, or a run to resume")
+    if not isinstance(plans, Mapping):
+        plan = load_plan(plans)
+        if options.slots or not options.request or plan.decides:
+            return plan, None
+        plans = {plan.name or "plan": plan}
+    planner = options.own_planner or options.planners()[0].open()
+    if not hasattr(planner, "parse") and len(plans) == 1:
+        return next(iter(plans.values())), None
+    intent = await planner.parse(options.request or "", plans)
+    return plans[intent.plan], intent
+
+
+def _resumed(target: Target | None, options: Options) -> RunSpec:
+    run_id, request = options.resume or "", options.request
+    spec = RunSpec.resumed(options.folder or Path(), run_id, dict(options.slots or {}))
+    began = backend = spec.backend
+    asked = {"endpoint": options.endpoint, "region": options.region}
+    if target is not None:
+        backend = replace(began, name=_named(target, options).name)
+        # Objects that a program passes have no name to compare.
+        if began.name not in GIVEN and (isinstance(target, str) or began.is_cloud):
+            asked["name"] = backend.shown
+    elif MASK in began.name:
+        raise InputError(f"the backend of {run_id} held a secret; give --backend again")
+    for key, value in asked.items():
+        if value and value != getattr(began, key):
+            raise InputError(f"the run {run_id} began on {getattr(began, key)}, and must end there")
+    if request and spec.request and not _is_unmasked(request, spec.request):
+        raise InputError(f"the run {run_id} began with another request, and must end with it")
+    return replace(
+        spec,
+        backend=backend,
+        mode=options.mode or spec.mode,
+        request=request or spec.request,
+        assume_done=dict(options.assume_done or {}),
+        assume_failed=tuple(options.assume_failed),
+    )
+
+
+def _is_unmasked(text: str, masked: str) -> bool:
+    """Whether `text` is `masked` with something in the place of each mask."""
+    first, *rest = masked.split(MASK)
+    at = len(first) if text.startswith(first) else -1
+    for part in rest[:-1]:
+        at = text.find(part, at) + len(part) if at >= 0 and part in text[at:] else -1
+    return at >= 0 and (text[at:].endswith(rest[-1]) if rest else text == first)
+
+
+def _named(target: Target, options: Options) -> BackendSpec:
+    if isinstance(target, str):
+        seed = options.seed or 0
+        return BackendSpec(target, options.endpoint, options.region, seed, options.faults)
+    return BackendSpec(target.name if isinstance(target, Backend) else PythonBackend.name)
+
+
+async def _open(
+    spec: RunSpec, target: Target | None, options: Options, stack: AsyncExitStack
+) -> Backend | None:
+    """None for a dry run on a cloud, which takes no credentials."""
+    if not isinstance(target, str | None):
+        backend = as_backend(target, spec.tools)
+        if options.ray and not isinstance(backend, PythonBackend):
+            raise InputError("an open backend cannot cross to Ray; give its name")
+        return backend
+    if options.dry_run and spec.backend.is_cloud:
+        return None
+
+    def make() -> Backend:
+        return spec.backend.open(spec.tools, spec.folder, options.timeout)
+
+    # A server is slow to start. A file of tools may need the main thread, for signals.
+    return await stack.enter_async_context(await in_thread(make) if spec.backend.is_mcp else make())
+
+
+def _differs(plan: Plan | PathLike, kept: Plan) -> bool:
+    parts = {"actions", "edges", "inputs", "tools", "rules", "goal"}
+    return load_plan(plan).model_dump(mode="json", include=parts) != kept.model_dump(
+        mode="json", include=parts
+    )
