@@ -22,7 +22,7 @@ class Adviser:
     async def answer(self, question: Question) -> None:
         """Add to the ledger's answers those values that fit the question."""
         if not self.can_judge or not self._within_budget():
-            return None
+            return
         try:
             answer = await self._planner.answer(question, self._tokens_left)
         except PlannerError as error:

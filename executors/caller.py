@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from bpop.bindings import Inputs, Unbound, resolve
 from bpop.failure import failure_in
@@ -23,9 +24,11 @@ from executors.ledger import Call, Ledger
 from executors.limits import Limiter, Permit
 from executors.patience import Patience as Patience
 from executors.recorder import Unjournalled
-from executors.registry import CallError, Waiter
+from executors.registry import CallError, Registry, Waiter
 from executors.stalls import watched
 from executors.threads import in_thread
+
+_queues: WeakValueDictionary[tuple[int, int, str], asyncio.Lock] = WeakValueDictionary()
 
 
 class Halted(Exception):
@@ -237,7 +240,7 @@ class Caller:
 
     async def _take_turn(self, name: str, priority: float) -> _Turn:
         tool = self._tools[name]
-        queue = self._backend.queue(tool.queue) if tool.queue else None
+        queue = _queue(self._backend.registry, tool.queue) if tool.queue else None
         if queue:
             await queue.acquire()
         try:
@@ -284,6 +287,11 @@ class Caller:
     @cached_property
     def _jitter(self) -> random.Random:
         return random.Random(self._run_id)
+
+
+def _queue(registry: Registry, name: str) -> asyncio.Lock:
+    """The lock of a `Tool.queue`, shared by all the runs on this loop and backend."""
+    return _queues.setdefault((id(asyncio.get_running_loop()), id(registry), name), asyncio.Lock())
 
 
 def _check_whole(params: dict[str, Any]) -> None:

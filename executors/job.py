@@ -5,13 +5,12 @@ async with prepare(plan, tools, Options(request=text)) as job:  # all is checked
 """
 
 import asyncio
-import json
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bpop.errors import InputError
 from bpop.plan import Plan
@@ -20,10 +19,7 @@ from bpop.storage import PathLike
 from executors.backends import GIVEN, Backend, BackendSpec
 from executors.backends.callables import Tools
 from executors.backends.python import PythonBackend, as_backend
-from executors.engine import Run
 from executors.explore import explore
-from executors.ledger import Event
-from executors.limits import Limiter
 from executors.options import Options, limits_of
 from executors.patience import Patience
 from executors.planners import Intent, PlannerSpec
@@ -118,7 +114,9 @@ async def prepare(
         if isinstance(target, str | None) and (options.ray or many):
             await stack.aclose()  # each run opens its own
             backend = None
-        edited = options.resume and isinstance(plan, Plan | str | Path) and _differs(plan, spec.plan)
+        edited = (
+            options.resume and isinstance(plan, Plan | str | Path) and _differs(plan, spec.plan)
+        )
         if options.ray and not options.dry_run:
             from executors.cluster import connect
 

@@ -165,7 +165,9 @@ class Stepper:
     def _begin_loop(self, action: str, elements: list[Any]) -> None:
         """Calls go by their position, so a loop that is taken up again must have the same list."""
         before, redact = self._ledger.elements.get(action), self._recorder.redact
-        changed = before != elements and (MASK not in str(before) or redact(before) != redact(elements))
+        changed = before != elements and (
+            MASK not in str(before) or redact(before) != redact(elements)
+        )
         if action in self._ledger.begun and changed:
             raise Unbound("its list is not what it was when the loop began")
         if before != elements:

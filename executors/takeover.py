@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from bpop import terms as t
+from bpop.effects import Effects
 from bpop.evaluate import Unbound, value_of
 from bpop.values import same
 from executors.adviser import Adviser
@@ -100,7 +101,7 @@ class Takeover:
         varying = {
             name: source
             for name, source in self._plan.inputs[step.action].items()
-            if any(isinstance(node, t.Item | t.Paired) for node in t.walk(source))
+            if _reads_element(source)
         }
         return step._replace(inputs=step.inputs | varying)
 
@@ -118,4 +119,12 @@ class Takeover:
         return True
 
     def _reads(self, tool: str) -> bool:
-        return self._registry.tools[tool].read_only
+        """A guess will do here, where no call is in doubt."""
+        return self._registry.tools[tool].read_only or Effects().only_reads(tool)
+
+
+def _reads_element(term: t.Term) -> bool:
+    """Inside an `Each` or a `Pick`, the element is their own."""
+    if isinstance(term, t.Each | t.Pick):
+        return _reads_element(term.over)
+    return isinstance(term, t.Item | t.Paired) or any(map(_reads_element, t.children(term)))

@@ -1,12 +1,9 @@
 """Where calls go: the simulator, Alibaba Cloud, AWS, MCP servers, or Python functions."""
 
-import asyncio
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 from bpop.errors import InputError, unknown
 from executors.registry import Registry
@@ -35,15 +32,6 @@ class Backend:
 
     async def close(self) -> None:
         pass
-
-    def queue(self, name: str) -> asyncio.Lock:
-        """What the calls of the tools with this `Tool.queue` hold, in all runs on this loop."""
-        locks = self._queues.setdefault(asyncio.get_running_loop(), {})
-        return locks.setdefault(name, asyncio.Lock())
-
-    @cached_property
-    def _queues(self) -> WeakKeyDictionary[asyncio.AbstractEventLoop, dict[str, asyncio.Lock]]:
-        return WeakKeyDictionary()
 
     async def __aenter__(self) -> Self:
         await self.open()
