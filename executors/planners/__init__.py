@@ -32,6 +32,7 @@ class Situation:
     follows_plan: bool  # whether the plan's order is any guide; in Explore it is not
     since: int  # the calls in the ledger before the planner took over
     complaints: list[str] = field(default_factory=list)  # about its earlier replies
+    obstacles: list[str] = field(default_factory=list)  # why the plan handed back, if it did
 
     @property
     def pending(self) -> list[str]:

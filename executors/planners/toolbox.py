@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from itertools import count
 from typing import Any
 
-from bpop.bindings import Constant, Inputs, Source, Unbound, describe, resolve
+from bpop.bindings import Constant, Inputs, Source, describe, producers
 from bpop.errors import InputError
+from bpop.evaluate import Known, Unbound, value_of
 from bpop.redact import MASK, is_secret
 from executors.planners import Situation, Step
 from executors.planners.schemas import Schema, fault, object_of, plain, spelled_out, type_of
@@ -52,14 +53,24 @@ class Toolbox:
         inputs.pop(tool.token or "", None)
         check_parameters(called, tool, inputs)
         try:
-            for source in inputs.values():
-                self._resolve(source)
+            self._check_ready(action, inputs)
         except Unbound as missing:
             raise InputError(f"{called} lacks an input: {missing}") from None
         beyond_the_plan = action not in situation.pending and not tool.read_only
         if beyond_the_plan and any((c.tool, c.state) == (name, "done") for c in ledger.calls):
             raise InputError(f"{called} has already been done, and may not be repeated")
         return Step(action, name, inputs)
+
+    def _check_ready(self, action: str, inputs: Inputs) -> None:
+        """Raises `Unbound` if the step cannot be taken yet."""
+        pending = self._situation.pending
+        if self._situation.program.decides and action in pending:
+            # Its guard, loop and questions come first, and only the engine can work those out.
+            if awaited := [producer for producer in producers(inputs) if producer in pending]:
+                raise Unbound(f"{awaited[0]} has not run yet")
+        else:
+            for source in inputs.values():
+                self._resolve(source)
 
     def _chosen(self, name: str, arguments: dict[str, Any]) -> Inputs:
         """The arguments that count. Models write null for one that they mean to leave out."""
@@ -97,15 +108,16 @@ class Toolbox:
         """The action that a call of `tool` would stand for, and its inputs."""
         situation = self._situation
         plan, done = situation.program.plan, situation.ledger.blackboard
-        for action in (*situation.goals, *situation.pending):
-            if plan.tool(action) == tool and action not in done:
-                return action, plan.inputs[action]
+        if waiting := [action for action in situation.pending if plan.tool(action) == tool]:
+            action = next((goal for goal in situation.goals if goal in waiting), waiting[0])
+            return action, plan.inputs[action]
         names = (tool if number == 1 else f"{tool}#{number}" for number in count(1))
         unused = next(name for name in names if name not in done and name not in plan.inputs)
         return unused, situation.registry.tools[tool].inputs
 
     def _resolve(self, source: Source) -> Any:
-        return resolve(source, self._situation.ledger.blackboard, self._situation.program.slots)
+        program, results = self._situation.program, self._situation.ledger.blackboard
+        return value_of(source, Known(results, program.slots, program.request, program.skipped))
 
 
 def _aliases(names: Iterable[str]) -> dict[str, str]:
