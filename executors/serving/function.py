@@ -1,0 +1,144 @@
+"""A plan as a plain function, which is what every agent framework makes a tool of."""
+
+import asyncio
+import inspect
+import keyword
+import re
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Coroutine, Iterable
+from functools import cache
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field
+
+from bpop.errors import InputError
+from bpop.plan import Plan
+from bpop.storage import PathLike
+from executors.backends import Backend, BackendSpec
+from executors.backends.python import as_backend
+from executors.serving.plan_tool import Outcome, PlanTool
+from executors.serving.recording import Recorder
+from executors.serving.schema import Schema, named_plan
+
+Result = TypeVar("Result")
+
+_TYPES = {
+    "string": str,
+    "integer": int,
+    "number": float,
+    "boolean": bool,
+    "array": list,
+    "object": dict,
+}
+_TAKEN = (
+    "args",
+    "kwargs",
+    "self",
+    "config",
+    "callbacks",
+    "run_manager",
+    "runtime",
+)  # by frameworks
+
+
+def as_tool(
+    plan: Plan | PathLike, backend: Any, *, asynchronous: bool = False, **options: Any
+) -> Callable[..., Any]:
+    """A function that runs `plan`, with the name, docstring and signature that a model needs.
+
+    `backend` and `options` are those of `executors.run`; `slots` fixes values that the model is
+    not to choose. The function returns what `bpop serve` replies. With `asynchronous` it is a
+    coroutine function, for tools that belong to the agent's own event loop.
+    """
+    named = named_plan(plan)
+    opened = _opened(backend, [named.tool(action) for action in named.actions])
+    scratch = None
+    if options.get("journals", True) is None:  # a run is continued from its journal
+        scratch = tempfile.TemporaryDirectory(prefix="bpop-")
+        options["journals"] = scratch.name
+
+    def release() -> None:
+        if opened is not backend:
+            asyncio.run_coroutine_threadsafe(opened.close(), _loop())
+        if scratch:
+            scratch.cleanup()
+
+    try:
+        tool = PlanTool(named, opened, Recorder(), **options)
+    except InputError:
+        release()
+        raise
+    weakref.finalize(tool, release)
+    names = _identifiers(tool.schema["properties"])
+    slots = {identifier: name for name, identifier in names.items()}
+
+    async def call_async(**arguments: Any) -> Outcome:
+        try:
+            outcome = await tool.call({slots.get(k, k): v for k, v in arguments.items()})
+        except InputError as error:
+            return {"status": "failed", "error": str(error)}
+        if "needs" in outcome:
+            outcome["needs"] = {names.get(k, k): v for k, v in outcome["needs"].items()}
+        return outcome
+
+    def call(**arguments: Any) -> Outcome:
+        return _wait_for(call_async(**arguments))
+
+    function: Any = call_async if asynchronous else call
+    parameters = [_parameter(names[name], name, tool.schema) for name in names]
+    function.__name__ = function.__qualname__ = tool.name
+    function.__doc__ = tool.description
+    function.__signature__ = inspect.Signature(parameters, return_annotation=dict)
+    function.__annotations__ = {p.name: p.annotation for p in parameters} | {"return": dict}
+    return function
+
+
+def _opened(backend: Any, tools: list[str]) -> Backend:
+    if isinstance(backend, Backend):
+        return backend
+    spec = BackendSpec(backend) if isinstance(backend, str) else backend
+    opened = spec.open(tools) if isinstance(spec, BackendSpec) else as_backend(spec, tools)
+    _wait_for(opened.open())
+    return opened
+
+
+def _identifiers(names: Iterable[str]) -> dict[str, str]:
+    chosen: dict[str, str] = {}
+    for name in names:
+        identifier = re.sub(r"\W", "_", name, flags=re.ASCII)
+        identifier = identifier if identifier[:1].isalpha() else f"slot_{identifier}"
+        while keyword.iskeyword(identifier) or identifier in (*_TAKEN, *chosen.values()):
+            identifier += "_"
+        chosen[name] = identifier
+    return chosen
+
+
+def _parameter(identifier: str, name: str, schema: Schema) -> inspect.Parameter:
+    own, required = schema["properties"][name], name in schema["required"]
+    kind: Any = _TYPES.get(str(own.get("type")), Any)
+    finer = {key: part for key, part in own.items() if key in ("enum", "items", "properties")}
+    field = Field(description=own.get("description"), json_schema_extra=finer or None)
+    return inspect.Parameter(
+        identifier,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if required else None,
+        annotation=Annotated[kind if required else kind | None, field],
+    )
+
+
+def _wait_for(work: Coroutine[Any, Any, Result]) -> Result:
+    future = asyncio.run_coroutine_threadsafe(work, _loop())
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # after Ctrl-C
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
+    """One loop for all calls, which frameworks make from many threads and from within loops."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    return loop

@@ -1,0 +1,127 @@
+"""How a plan presents itself to a model: its name, its description and its arguments."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Container, Mapping
+from pathlib import Path
+from typing import Any
+
+from bpop.errors import InputError, unknown
+from bpop.plan import Plan
+from bpop.storage import PathLike
+from bpop.terms import Choice, Request, Slot, walk
+from executors.program import SLOT_VARIABLE, slots_of
+from executors.registry import Registry
+
+Schema = dict[str, Any]
+
+REQUEST = "request"
+_MOST_TOOLS = 20  # named in a description
+_LONGEST_NAME = 64  # that models' APIs take
+
+
+def named_plan(source: Plan | PathLike) -> Plan:
+    """The plan with a name that a tool may have: its own, or else its folder's or its file's."""
+    if isinstance(source, Plan):
+        plan, fallback = source, "plan"
+    else:
+        path = Path(source).resolve()
+        path = path / "plan.json" if path.is_dir() else path
+        plan, fallback = Plan.load(path), path.parent.name if path.stem == "plan" else path.stem
+    spellings = (
+        re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_") for text in (plan.name or "", fallback)
+    )
+    return plan.model_copy(update={"name": next(filter(None, spellings), "plan")[:_LONGEST_NAME]})
+
+
+def description_of(plan: Plan) -> str:
+    tools = list(Counter(map(plan.tool, plan.actions)))
+    more = f" and {len(tools) - _MOST_TOOLS} more" if len(tools) > _MOST_TOOLS else ""
+    return (
+        f"{plan.description or f'The procedure {plan.name}.'}\n\n"
+        f"One call does the whole task, using {', '.join(tools[:_MOST_TOOLS])}{more}. "
+        "Prefer it to making those calls yourself. Unless the reply's status is success, the task "
+        "is not finished: the reply then says what was done, and how to go on."
+    )
+
+
+def schema_of(plan: Plan, registry: Registry, fixed: Container[str] = ()) -> Schema:
+    """The plan's slots and `request`. A slot that is `fixed`, or set in the environment, is none
+    of the model's business."""
+    slots = {
+        name: slot
+        for name, slot in slots_of(plan, registry).items()
+        if name not in fixed and SLOT_VARIABLE.format(name) not in os.environ
+    }
+    properties = {name: _slot_schema(slot, plan, registry) for name, slot in slots.items()}
+    required = [
+        name for name, s in slots.items() if s.default is None and not s.ask and not s.contexts
+    ]
+    if any(isinstance(node, Request) for term in plan.terms() for node in walk(term)):
+        required += [REQUEST] * (REQUEST not in required)
+    request = {"type": "string", "description": "The user's request, word for word."}
+    return {
+        "type": "object",
+        "properties": {REQUEST: request} | properties,
+        "required": required,
+        "additionalProperties": False,
+    }
+
+
+def check_arguments(arguments: Mapping[str, Any], schema: Schema) -> None:
+    """Raises `InputError`, which quotes no value, since one may be a secret."""
+    from jsonschema import Draft202012Validator
+
+    properties = schema["properties"]
+    if missing := [name for name in schema["required"] if name not in arguments]:
+        raise InputError(f"no value for {', '.join(missing)}")
+    for name, value in arguments.items():
+        if name not in properties:
+            raise unknown("argument", name, properties)
+        if error := next(Draft202012Validator(properties[name]).iter_errors(value), None):
+            place = ".".join(map(str, [name, *error.absolute_path]))
+            raise InputError(f"{place} breaks the rule {error.validator}: {error.validator_value}")
+
+
+def _slot_schema(slot: Slot, plan: Plan, registry: Registry) -> Schema:
+    schema = _shape(slot.ask) if slot.ask else {}
+    borrowed = _borrowed(slot, plan, registry)
+    schema = schema or borrowed or ({"type": "string"} if slot.type == "string" else {})
+    notes = [slot.ask.question if slot.ask else None, borrowed.get("description")]
+    if slot.contexts:
+        notes.append("Leave it out if the request states it.")
+    elif slot.ask:
+        notes.append("Leave it out unless you know it: the plan asks if it needs it.")
+    kept = {key: part for key, part in schema.items() if key not in ("default", "title")}
+    if slot.default is not None and not slot.secret:
+        notes.append(f"By default {slot.default!r}.")
+    return kept | ({"description": " ".join(filter(None, notes))} if any(notes) else {})
+
+
+def _borrowed(slot: Slot, plan: Plan, registry: Registry) -> Schema:
+    """The schema of a parameter that takes the slot as it is, if that stands alone."""
+    for action in plan.actions:
+        tool = registry.tools[plan.tool(action)]
+        for parameter, source in (tool.inputs | plan.inputs.get(action, {})).items():
+            own = ((tool.schema or {}).get("properties") or {}).get(parameter)
+            takes_it = isinstance(source, Slot) and source.name == slot.name
+            if takes_it and isinstance(own, dict) and _stands_alone(own):
+                return own
+    return {}
+
+
+def _stands_alone(schema: Schema) -> bool:
+    from jsonschema import Draft202012Validator as Validator
+
+    well_formed = Validator(Validator.META_SCHEMA, format_checker=Validator.FORMAT_CHECKER).is_valid
+    return not re.search(r"\$(dynamicR|r)ef", repr(schema)) and well_formed(schema)
+
+
+def _shape(choice: Choice) -> Schema:
+    """What can be said of an answer before the run has found its candidates."""
+    schema: Schema = {"type": "string"} if choice.text else {}
+    if choice.fields:
+        fields = {name: _shape(own) for name, own in choice.fields.items()}
+        schema = {"type": "object", "properties": fields, "required": list(fields)}
+    return {"type": "array", "items": schema} if choice.many else schema
