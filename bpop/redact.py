@@ -27,7 +27,19 @@ MASK = "[secret]"
 _SHORTEST_FRAGMENT = 6  # a shorter secret is masked only where it is a whole word
 _SHORTEST_ASSIGNMENT = 5  # "pwd=x"
 _FIELD_WORDS = ("password", "secret", "token")  # a weak password, but as a key only a name
-_LABELS = ("type", "scheme", "method", "kind")  # these describe a credential, and are no part of it
+# These describe a credential, and are no part of it.
+_LABELS = {
+    "type",
+    "scheme",
+    "method",
+    "kind",
+    "name",
+    "user",
+    "username",
+    "domain",
+    "path",
+    "region",
+}
 
 
 class Redactor:
@@ -103,7 +115,9 @@ class Redactor:
         if isinstance(value, dict):
             masked: dict[Any, Any] = {}
             for name, child in value.items():
-                key = name if name in _FIELD_WORDS else self._mask(name)
+                key = (
+                    self._mask(name) if isinstance(name, str) and name not in _FIELD_WORDS else name
+                )
                 while key in masked:  # two secrets as keys stay two entries
                     key += "'"
                 masked[key] = MASK if holds_secret(name, child, self.marks) else self._mask(child)

@@ -12,12 +12,12 @@ NO_MARKS: Marks = MappingProxyType({})
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SECRET_NAME = re.compile(
     r"pass(word|wd|phrase|code)|secret(?!ar|io|iv)|credential|key material|plaintext$"
-    r"|(^| )(pwd|pass|pw|jwt|otp|totp|pin|mnemonic)$"
+    r"|(^| )(pwd|pass|pw|jwt|otp|totp|mnemonic)$"
     r"|(api|access|private|signing|license|encryption|subscription|master|account|auth|app) ?key"
     r"|(access|auth|api|refresh|id|session|bearer|bot|security|private|csrf) ?token$"
 )
 # These name a credential as often as something else: a currency's token, a way to authenticate.
-_DOUBTFUL_NAME = re.compile(r"token$|(^| )(auth|authorization|cookies?)$")
+_DOUBTFUL_NAME = re.compile(r"token$|(^| )(auth|authorization|cookies?|pin)$")
 # Idempotency and paging tokens, and facts about secrets, grant nothing.
 _HARMLESS_NAME = re.compile(
     r"(client|next|page|pagination|continuation|idempotency|client request|creation) ?token$"
@@ -25,7 +25,9 @@ _HARMLESS_NAME = re.compile(
     r"(arn|name|type|policy|length|count|status|file|path|required|last used|expires|expiry)$"
     r"|(secret|password|credential)s? id$"
 )
-_PLAIN_WORD = re.compile(r"[A-Z]{1,6}|[A-Z]?[a-z]{1,7}|[a-z]{1,2}[A-Z]{2,5}|(?i:oauth2|api.?key)")
+_PLAIN_WORD = re.compile(
+    r"\d{0,3}|[A-Z]{1,6}|[A-Z]?[a-z]{1,7}|[a-z]{1,2}[A-Z]{2,5}|(?i:oauth2|api.?key)"
+)
 _PLACEHOLDER = re.compile(
     r"(?i:none|null|nil|true|false|undefined|n/a|\[?redacted\]?)|\[secret\]?|[*•]*"
     r"|\$[A-Z_][A-Z_\d]*|\$\{.*|\$\(.*|<[\w -]+>|\{\{.*"
@@ -33,10 +35,13 @@ _PLACEHOLDER = re.compile(
 
 # Text is searched only if it holds one of these, which is far quicker to find out.
 _HINTS = ("pass", "pw", "secret", "token", "key", "auth", "cookie", "credential", "jwt", "otp")
-_VALUE = r"""(?:\\?"(?P<double>[^"\n]*?)\\?"|'(?P<single>[^'\n]*)'|(?P<bare>[^\s"'&;]+))"""
-_NAME = r"(?<![\w-])(?P<name>[\w-]{2,60}+)"
-_ASSIGNMENT = re.compile(
-    rf"""{_NAME}(?=(?P<sign>\\?["']?[ \t]*(?:=>?|:)[ \t]*|[ \t]+)(?:b(?=["']))?{_VALUE})"""
+_VALUE = (
+    r"""(?:\\?"(?P<double>(?:[^"\\\n]|\\[^"]|\\"(?![\s,}\]]|$)){0,4096}+)\\?"|"""
+    r"""'(?P<single>(?:[^'\\\n]|\\.){0,4096}+)'|(?P<bare>[^\s"'&;]{1,4096}))"""
+)
+_NAME = re.compile(r"(?<![\w-])[\w-]{2,60}+")
+_ASSIGNED = re.compile(
+    rf"""(?P<sign>\\?["']?[ \t]*+(?:=>?|:)[ \t]*|[ \t]+)(?:b(?=["']))?{_VALUE}"""
 )
 _SCHEMES = ("bearer", "basic", "token", "digest", "apikey")
 # Each pattern, after the text that must be there for it to match. Its last group is the secret.
@@ -115,9 +120,10 @@ def holds_secret(name: object, value: Any, marks: Marks = NO_MARKS) -> bool:
     if (marked := mark_of(name, marks)) is not None:
         return marked
     suspicion = _suspicion(str(name))
-    if suspicion == "doubtful":
-        return value != "" and not (isinstance(value, str) and _PLAIN_WORD.fullmatch(value))
-    return suspicion is not None
+    if suspicion == "doubtful" and isinstance(value, str | int | float):
+        return not _PLAIN_WORD.fullmatch(str(value))
+    is_folder = str(name) in ("PWD", "OLDPWD", "pwd") and str(value).startswith("/")
+    return suspicion is not None and not is_folder
 
 
 def mark_of(name: object, marks: Marks) -> bool | None:
@@ -143,10 +149,10 @@ def secrets_in(text: str, marks: Marks = NO_MARKS) -> Iterator[str]:
     for hints, shape in _SHAPES:
         if any(hint in lower for hint in hints):
             yield from (found[found.lastindex or 0] for found in shape.finditer(text))
-    if marks or any(hint in lower for hint in _HINTS):
-        for found in _ASSIGNMENT.finditer(text):
-            if (marks or _suspicion(found["name"])) and (value := _assigned(found, marks)):
-                yield value
+    for name in _NAME.finditer(text) if marks or any(hint in lower for hint in _HINTS) else ():
+        found = _ASSIGNED.match(text, name.end()) if marks or _suspicion(name[0]) else None
+        if found and (value := _assigned(name[0], found, marks)):
+            yield value
 
 
 def personal_kind(name: object, value: Any) -> str | None:
@@ -187,9 +193,9 @@ def _bare(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def _assigned(found: re.Match[str], marks: Marks) -> str | None:
+def _assigned(name: str, found: re.Match[str], marks: Marks) -> str | None:
     """The value of `name=value`, `name: value` or `--name value`, if it is a secret."""
-    name, sign, bare = found["name"], found["sign"].strip(), found["bare"]
+    sign, bare = found["sign"].strip(), found["bare"]
     value = found["double"] or found["single"] or bare or ""
     if bare:
         value = bare.rstrip(",)}]\\")

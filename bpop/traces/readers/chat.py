@@ -28,7 +28,7 @@ from bpop.traces.readers.vocabulary import (
 )
 
 SKIPPED = Remark("tool record", "Could not use {count}, so steps may be missing: {names}.")
-REPEATED = Remark("repeated line", "Counted {count} once.")
+REPEATED = Remark("repeat", "Passed over {count} of a line, a call or a result.")
 _ORPHANS = Remark("result", "Passed over {count} whose call is not in the log.")
 
 _ENVELOPES = (
@@ -39,7 +39,13 @@ _CALL_LIKE = re.compile(
     r"(?i)(tool|function)[_-]?(call|use|invocation|request|result|response)s?$"
     r"|[_-]call(_output)?$|^executable_?code$"
 )
-_FROM_THE_HARNESS = ("<environment_context>", "<user_instructions>", "# AGENTS.md", "<command-")
+_FROM_THE_HARNESS = (
+    "<environment_context>",
+    "<user_instructions>",
+    "# AGENTS.md",
+    "<command-",
+    "<session_context>",
+)
 
 
 @dataclass(slots=True)
@@ -63,6 +69,12 @@ def message_in(item: Any) -> Message | None:
 
 def is_message(item: Any) -> bool:
     return message_in(item) is not None
+
+
+def said_in(items: Iterable[Any]) -> list[str]:
+    """What the user wrote in these messages."""
+    messages = filter(None, map(message_in, items))
+    return [text for message in messages for text in _from_the_user(message)]
 
 
 def skipped_in(item: Any) -> Iterator[Skipped]:
@@ -108,12 +120,10 @@ class Conversation:
 
     def add(self, message: Message) -> None:
         self._intake.dialects |= message.dialects
+        self.said += _from_the_user(message)
         reply = message.id or object()
         for event in message.events:
             match event:
-                case Said("user", content):
-                    if (text := text_of(content)) and not text.startswith(_FROM_THE_HARNESS):
-                        self.said.append(text)
                 case Asked():
                     self._ask(event, event.reply or reply)
                 case Answered():
@@ -172,6 +182,11 @@ class Conversation:
         return queue[0] if queue else None
 
 
+def _from_the_user(message: Message) -> list[str]:
+    texts = (text_of(e.content) for e in message.events if isinstance(e, Said) and e.role == "user")
+    return [text for text in texts if text and not text.startswith(_FROM_THE_HARNESS)]
+
+
 def _key(identifier: Any) -> str:
     return "" if identifier is None else str(identifier)
 
@@ -190,7 +205,7 @@ def _events(node: Node, message: Message) -> list[Event]:
         except (TypeError, AttributeError, KeyError):
             return [Asked(None, None, None)]
         if events:
-            if any(isinstance(event, Asked) for event in events):
+            if any(isinstance(event, Asked | Answered) for event in events):
                 message.dialects.add(dialect)
             return events
     return []

@@ -9,7 +9,7 @@ from bpop.errors import InputError
 from bpop.traces.model import Call, Traces
 from bpop.traces.readers import records, table, wfformat
 from bpop.traces.readers.chat import message_in
-from bpop.traces.readers.common import Options, Unrecognised, field_of
+from bpop.traces.readers.common import Options, Unrecognised, dig, field_of
 from bpop.traces.readers.dialects import cloudtrail, tau2
 from bpop.traces.readers.intake import Remark
 from bpop.traces.readers.pipeline import Pipeline
@@ -72,7 +72,10 @@ class _Sorter:
 
     def add(self, place: str, value: Any) -> None:
         pipeline = self._pipeline
-        if self.kind == "messages":
+        if isinstance(saved := dig(value, "$set", "messages"), list):  # Gemini CLI's checkpoint
+            for message in saved:
+                self.add(place, message)
+        elif self.kind == "messages":
             pipeline.transcripts.add(value, message_in(value), self._session)
         elif self.kind == "runs" and _is_plainly_a_run(value):
             pipeline.add_record(value, place)

@@ -89,7 +89,7 @@ def result_of(logged: Any) -> tuple[Any, bool]:
 def text_of(content: Any) -> str:
     """The words of a message, whether they are a string or stand in blocks."""
     if isinstance(content, dict):
-        content = content.get("text")
+        content = content.get("text") or (content.get("type") == "text" and content.get("content"))
     if isinstance(content, list):
         return "\n".join(filter(None, map(text_of, content)))
     return content if isinstance(content, str) else ""

@@ -53,7 +53,7 @@ class Pipeline:
     def format(self) -> str:
         """What has been read since this was last asked."""
         dialects, self.intake.dialects = self.intake.dialects, set()
-        return " and ".join(sorted(dialects)) or "chat messages"
+        return " and ".join(sorted(dialects)) or "messages without a call"
 
     def finish(self) -> Traces:
         intake = self.intake
@@ -104,13 +104,22 @@ class Pipeline:
             for run, own in self._conversations
             if own.ids and all(len(key) >= _RANDOM_ID for key in own.ids)
         ]
-        beginnings = {(run.status, mark) for run, marks in histories for mark in marks[:-1]}
+        furthest: dict[tuple[str, int], tuple[int, int]] = {}  # of the runs that begin so
+        for run, marks in histories:
+            reach = _reach(run)
+            for mark in marks:
+                furthest[run.status, mark] = max(reach, furthest.get((run.status, mark), reach))
         seen = set()
         for run, marks in histories:
             whole = run.id, run.status, marks[-1]
-            if (run.status, marks[-1]) in beginnings or whole in seen:
+            if furthest[run.status, marks[-1]] > _reach(run) or whole in seen:
                 yield run
-            seen.add(whole)
+            else:
+                seen.add(whole)
+
+
+def _reach(run: Trace) -> tuple[int, int]:
+    return len(run.calls), sum(call.answered for call in run.calls)
 
 
 def _extended(history: int, step: tuple[str, Call]) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 from bpop.errors import InputError
 from bpop.traces.model import Call, Traces
-from bpop.traces.readers.chat import Conversation
+from bpop.traces.readers.chat import said_in
 from bpop.traces.readers.common import Options, action_name, dig, field_of, first_of
 from bpop.traces.readers.dialects import TRACES
 from bpop.traces.readers.intake import REQUESTS, Intake, Remark
@@ -68,6 +68,8 @@ class Spans:
         self._records: dict[tuple[str, str], Any] = {}  # what an export says around the spans
         self._sources: dict[tuple[str, str], str] = {}
         self._asking: set[tuple[str, str]] = set()  # traces in which a model asks for a tool
+        # By tool, as models name them: a span may hold a tool's only argument without its name.
+        self._parameters: dict[str, dict[str, None]] = defaultdict(dict)
 
     def add(self, document: Any, source: str) -> bool:
         """Take the spans in `document`, and say whether it had any."""
@@ -77,8 +79,11 @@ class Spans:
             name = str(span.trace or source)
             traces.add(key := ("" if len(name) >= _DISTINCTIVE else source, name))
             self._sources.setdefault(key, source)
-            if span.kind != "tool" and any("tool_calls" in own for own in span.fields or ()):
+            for asked in span.asks or ():
                 self._asking.add(key)
+                if isinstance(arguments := parsed(asked.arguments), dict):
+                    self._parameters[str(asked.name)].update(dict.fromkeys(arguments))
+            span.asks = None
             span.input = keep(span.input)
             span.output = keep(span.output) if span.kind in ("tool", None) else None
             span.fields = None if span.kind == "tool" and span.parent else keep(span.fields)
@@ -158,7 +163,8 @@ class Spans:
         call = Call(action_name(span.name), start=start, end=end, ok=False, answered=False)
         logged, output = loaded(span.input), loaded(span.output)
         if logged is not None:
-            call.params = self._intake.arguments(call.action, logged, span.parameters or ())
+            names = span.parameters or list(self._parameters[span.name])
+            call.params = self._intake.arguments(call.action, logged, names)
         elif output is None:
             self._intake.remark(_BARE, call.action)
         running = start is not None and end is None and output is None and not span.failed
@@ -173,9 +179,9 @@ class Spans:
             value = first_of(value, *REQUESTS, "task", "question", "messages", "input") or [value]
         if isinstance(value, str):
             return [str(unquoted(value))]
-        conversation = Conversation(Intake(self._intake.options), "")
-        conversation.extend(value if isinstance(value, list) else [])
-        return conversation.said
+        items = value if isinstance(value, list) else []
+        pairs = (item for item in items if isinstance(item, list) and len(item) == 2)
+        return said_in([*items, *({"role": role, "content": text} for role, text in pairs)])
 
 
 def _span(node: Node, source: str) -> tuple[str, Span] | None:

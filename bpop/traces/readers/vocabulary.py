@@ -65,3 +65,4 @@ class Span:
     end: Any = None
     fields: Mapping[str, Any] | None = None  # those of a root become the run's
     parameters: Sequence[str] | None = None  # the tool's, in order
+    asks: Sequence[Asked] | None = None  # the calls that a model's reply requests

@@ -1,10 +1,13 @@
 """Gemini's parts, in the API's spelling and in ADK's, and the chats that Gemini CLI saves."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from bpop.traces.readers.common import FAILURE, dicts_in, dig, first_of, word
 from bpop.traces.readers.vocabulary import Answered, Asked, Event, Node, Said
+
+_FENCED = re.compile(r"<untrusted_context>\n(.*)\n</untrusted_context>", re.DOTALL)
 
 
 def events(node: Node) -> Iterator[Event]:
@@ -29,5 +32,6 @@ def _returned(response: Any) -> Any:
     if isinstance(response, dict) and len(response) == 1:
         value = first_of(response, "output", "result")
         if value is not None and not isinstance(value, dict):
-            return value
+            fenced = _FENCED.fullmatch(value) if isinstance(value, str) else None
+            return fenced[1] if fenced else value
     return response

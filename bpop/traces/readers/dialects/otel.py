@@ -5,7 +5,7 @@ from typing import Any
 from bpop.traces.readers.common import decoded, dicts_in, dig, first_of, word
 from bpop.traces.readers.dialects import bedrock
 from bpop.traces.readers.payloads import parsed
-from bpop.traces.readers.vocabulary import Node, Span
+from bpop.traces.readers.vocabulary import Asked, Node, Span
 
 _KINDS = (
     *("openinference.span.kind", "gen_ai.operation.name", "traceloop.span.kind"),
@@ -16,6 +16,7 @@ _INPUTS = (
     *("gen_ai.tool.call.arguments", "gen_ai.tool.args", "gcp.vertex.agent.tool_call_args"),
     *("tool_arguments", "ai.toolCall.args", "ai.toolCall.input", "input.value"),
     *("traceloop.entity.input", "langfuse.observation.input", "gen_ai.input.messages"),
+    "pydantic_ai.all_messages",
 )
 _OUTPUTS = (
     *("gen_ai.tool.call.result", "gen_ai.output", "gcp.vertex.agent.tool_response"),
@@ -62,6 +63,11 @@ def described(found: Span, attributes: Node) -> Span:
     level = first_of(attributes, "langfuse.observation.level", "gen_ai.tool.status")
     found.failed = found.failed or "error.type" in attributes or word(level) == "error"
     found.fields = attributes
+    found.asks = [
+        Asked(None, name, attributes.get(key.removesuffix("name") + "arguments"))
+        for key, name in attributes.items()
+        if "tool_calls" in key and key.endswith(".name")
+    ]
     if isinstance(schema := decoded(attributes.get("tool.parameters")), dict):
         found.parameters = list(schema.get("properties", schema))
     return found
