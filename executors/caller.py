@@ -27,6 +27,7 @@ from executors.recorder import Unjournalled
 from executors.registry import CallError, Registry, Waiter
 from executors.stalls import watched
 from executors.threads import in_thread
+from executors.values import stated
 
 _queues: WeakValueDictionary[tuple[int, int, str], asyncio.Lock] = WeakValueDictionary()
 
@@ -187,7 +188,7 @@ class Caller:
     def _check_result(self, tool: str, result: Any) -> None:
         # A cloud's SDK raises its errors, so what it returns is data.
         exempt = self._backend.is_cloud or self._tools[tool].errors_are_data
-        if not exempt and (message := failure_in(result)) is not None:
+        if not exempt and (message := failure_in(stated(result))) is not None:
             raise CallError("ErrorResult", message)
 
     async def _await_ready(self, call: Call, wait: Waiter, priority: float) -> None:

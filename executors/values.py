@@ -64,6 +64,12 @@ class _Row(_Remembers, dict[str, Any]):
         return list(self.values())[key]
 
 
+class _Measured(dict[str, Any]):
+    """An object with booleans that NumPy `computed`."""
+
+    computed: list[str]
+
+
 _CARRIERS: dict[type, type] = {str: _Text, float: _Number, list: _List, dict: _Row}
 _TEXTS: dict[type, str] = {
     datetime: "datetime",
@@ -102,7 +108,7 @@ def to_json(value: Any) -> Any:
         case int():
             return int(value)
         case Mapping():
-            return {_key(name): to_json(part) for name, part in value.items()}
+            return _from_mapping(value)
         case tuple() if hasattr(value, "_asdict"):
             return _marked(to_json(value._asdict()), "row")
         case list() | tuple():
@@ -178,6 +184,13 @@ def with_kinds(value: Any, kinds: Kinds) -> Any:
     return root[0]
 
 
+def stated(result: Any) -> Any:
+    """`result` without NumPy's booleans: an "ok" that was computed is a finding, not a status."""
+    if not isinstance(result, _Measured):
+        return result
+    return {name: part for name, part in result.items() if name not in result.computed}
+
+
 def drained(elements: Iterable[Any]) -> list[Any]:
     """All that a generator yields."""
     taken = list(islice(elements, MAX_YIELDED + 1))
@@ -190,6 +203,15 @@ def _marked(value: Any, kind: str, original: Any = None) -> Any:
     marked = _CARRIERS[type(value)](value)
     marked.kind, marked.original = kind, original
     return marked
+
+
+def _from_mapping(value: Mapping[Any, Any]) -> dict[str, Any]:
+    fields = {_key(name): to_json(part) for name, part in value.items()}
+    computed = [_key(name) for name, part in value.items() if type(part) is np.bool_]
+    if 0 < len(computed) < len(fields):
+        fields = _Measured(fields)
+        fields.computed = computed
+    return fields
 
 
 def _from_object(value: Any) -> Any:
@@ -226,6 +248,8 @@ def _from_bytes(data: bytes) -> Any:
 
 
 def _key(name: Any) -> str:
+    if type(name) is str:
+        return name
     key = to_json(name)
     if key is None or isinstance(key, bool):
         return {None: "null", True: "true", False: "false"}[key]

@@ -29,6 +29,8 @@ class Parameters:
             every = list(inspect.signature(function).parameters.values())
         except ValueError:  # written in C
             every = [inspect.Parameter("any", inspect.Parameter.VAR_KEYWORD)]
+        if every and every[0].name == "self" and hasattr(function, "__signature__"):
+            del every[0]  # smolagents adds it to the signature of a function that does not take it
         self.takes_any = any(p.kind is p.VAR_KEYWORD for p in every)
         self.named = {p.name: p for p in every if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
         self.required = [name for name, p in self.named.items() if _default(p) is p.empty]

@@ -15,6 +15,8 @@ from bpop.errors import InputError
 RESERVED = ("reset", "verify")
 # Where frameworks keep the function that a tool object wraps.
 _HOLDERS = ("real_fn", "func", "coroutine", "fn", "function", "_func", "forward", "__wrapped__")
+# What a framework would do before calling the function, and BPOP would not.
+_SAFEGUARDS = ("needs_approval", "requires_approval", "tool_input_guardrails")
 
 Tools = ModuleType | Mapping[str, Any] | Iterable[Any]
 
@@ -40,6 +42,14 @@ def find_tools(tools: Tools, wanted: Iterable[str]) -> dict[str, Any]:
             found[name] = candidates[own]
             if own not in wanted:
                 found.pop(own, None)
+    for name, tool in list(found.items()):
+        if safeguard := next((s for s in _SAFEGUARDS if getattr(tool, s, None)), None):
+            if name in wanted:
+                raise InputError(
+                    f"the tool {name} sets {safeguard}, which a plan would pass by; "
+                    "to run it without, give its plain function"
+                )
+            del found[name]
     return found
 
 

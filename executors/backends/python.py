@@ -122,6 +122,8 @@ class _Runnable:
     def __init__(self, tool: Any) -> None:
         self._tool, self.function, model = tool, function_of(tool), tool.tool_call_schema
         schema = model if isinstance(model, dict) else model.model_json_schema()
+        if not tool.args.keys() <= schema.get("properties", {}).keys():  # it takes one text
+            schema = {"properties": tool.args, "required": list(tool.args)}
         self.schema: dict[str, Any] = {"type": "object", "properties": {}, "required": []} | schema
 
     def convert(self, name: str, value: Any) -> Any:
