@@ -50,6 +50,7 @@ _HEADINGS = {
     "result": ("result output",),
     "read_only": ("readonly",),
 }
+_FLAGS = ("case", "activity", "time", "start")
 _RANKS = ("seq", "sequence", "position", "step", "stepnumber", "stepindex", "index", "order")
 _LOOKS_LIKE_TIME = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b(?![-/.])|\d\d?:\d\d|1\d{9}(\d{3})*\b|\d{8}T\d{4}"
@@ -183,7 +184,7 @@ def _rows(text: str, skipped: int, separator: str, source: str) -> Iterator[tupl
 
 
 def _candidates(role: str, header: Sequence[str], options: Options) -> list[int]:
-    if named := getattr(options, role, None):
+    if role in _FLAGS and (named := getattr(options, role)):
         exact = [at for at, heading in enumerate(header) if heading.strip() == named]
         if found := exact or [at for at, text in enumerate(header) if plain(text) == plain(named)]:
             return found
@@ -208,7 +209,7 @@ def _verdict(options: Options) -> str:
 def _only(
     role: str, columns: list[int], header: Sequence[str], cells: dict[int, list[str]], source: str
 ) -> int:
-    if hasattr(Options, role) and any(cells[at] != cells[columns[0]] for at in columns[1:]):
+    if role in _FLAGS and any(cells[at] != cells[columns[0]] for at in columns[1:]):
         names = " or ".join(repr(header[at]) for at in columns)
         raise InputError(f"{source}: the {role} column could be {names}; choose with --{role}")
     return columns[0]

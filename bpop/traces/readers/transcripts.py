@@ -30,7 +30,7 @@ class Session:
     conversation: Conversation
     fields: dict[str, Any] = field(default_factory=dict)
     began: str = ""
-    stamps: list[Any] = field(default_factory=list)  # of each call's line
+    stamps: list[str] = field(default_factory=list)  # of each call's line
     lines: set[int] = field(default_factory=set)
     delegations: dict[str, str] = field(default_factory=dict)  # an agent's id: the call's
 
@@ -92,7 +92,7 @@ class Transcripts:
         return first_of(by_plain_key(line), *_SESSION_KEYS)
 
     def _add_message(self, session: Session, line: Node, message: Message) -> None:
-        stamp = first_of(line, "uuid", "timestamp")
+        stamp = str(first_of(line, "uuid", "timestamp") or "")
         # Equal lines with equal times may be true repeats, unless an id ties them together.
         identified = "uuid" in line or any(getattr(e, "id", None) for e in message.events)
         mark = hash(repr((stamp, message.events))) if stamp and identified else len(session.lines)
