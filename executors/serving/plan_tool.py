@@ -102,11 +102,11 @@ class PlanTool:
         """Stop the runs. A call that does not end in `seconds` is left in doubt."""
         for stop in self._running.values():
             stop.set()
-        if self._running:
+        while self._running:  # a run lets go of its calls only when it is cancelled twice
             _, late = await asyncio.wait(list(self._running), timeout=seconds)
             for task in late:
                 task.cancel()
-            await asyncio.gather(*late, return_exceptions=True)
+            seconds = 0.05
 
     async def _run(
         self, given: dict[str, Any], stop: asyncio.Event, progress: Progress | None
@@ -118,9 +118,10 @@ class PlanTool:
             self._recorder.learn_secret("secret" if slot.secret else name, value)
         request = given.get(REQUEST)
         run = self._recorder.start_plan(self.name, request, earlier.run if earlier else None)
-        status = "handed_back"
+        status = "interrupted"
         try:
             if unstated := self._unstated(given):
+                status = "handed_back"
                 return self._refusal(unstated)
             async with _Reporter(self._plan, progress, earlier) as on_event:
                 report = await executors.run_async(
@@ -135,6 +136,7 @@ class PlanTool:
                 )
             status = report["status"]
         except InputError:
+            status = "failed"
             if earlier:
                 self._unfinished.append(earlier)
             raise

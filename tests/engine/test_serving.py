@@ -192,6 +192,16 @@ def test_a_host_that_gives_up_and_tries_again_repeats_no_write(converse):
     assert [run.status for run in converse(script)] == ["success"]
 
 
+def test_a_host_that_hangs_up_on_a_stuck_plan_leaves_a_record(converse):
+    async def script(call, hotel, client):
+        hotel.desk.clear()
+        stuck = asyncio.create_task(call("book", **ANN))
+        await hotel.registering.wait()
+        stuck.cancel()
+
+    assert outline(converse(script)) == [("interrupted", ["register"])]
+
+
 PLAN, LOOK, GUESSED_LOOK = ("book", ANN), ("list_rooms", {}), ("get_weather", {})
 WHOLE_PLAN = ("book", BOB | {"room": "101"})
 WRITE, REFUSED, LOST = (("reserve", {"room": room}) for room in ("101", "full", "lost"))
