@@ -3,6 +3,6 @@ scenarios: [simple_ecs, slb_ecs_rds, slb_ecs_redis, eip_slb_ecs, dual_zone_ecs_s
 protocol: real
 epsilon: [0.01]
 seeds: [0, 1, 2]
-methods: [probe, random_orders, paper_protocol, bpop_safe, intersection]
+methods: [probe, probe_unverified, random_orders, paper_protocol, registry, bpop_safe, intersection]
 iterations: 1_000_000
 trials: 30

@@ -11,7 +11,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from bpop.errors import InputError, unknown
 from bpop.estimate import ALPHA, check_estimator
-from bpop.inference.settings import Settings
+from bpop.inference.settings import SAMPLERS, Settings
 from bpop.text import read_text
 from executors.planners import PlannerSpec
 from executors.spec import MODES
@@ -19,8 +19,11 @@ from harness.datasets.protocols import PROTOCOLS
 
 MAX_BYTES = 2**20
 ESTIMATES = {"bpop": "threshold", "bpop_mode": "mode", "bpop_safe": "safe"}
+GRAPH_ESTIMATES = {"graph": "threshold", "graph_mode": "mode", "graph_safe": "safe"}
 BASELINES = ("majority", "inductive", "heuristics", "intersection", "queue_jump")
-PROBERS = ("probe", "random_orders", "paper_protocol")
+REGISTRY = "registry"
+PROBERS = ("probe", "probe_unverified", "random_orders", "paper_protocol")
+METHODS = (*ESTIMATES, *GRAPH_ESTIMATES, *BASELINES, REGISTRY, *PROBERS)
 
 _LISTS = ("scenarios", "ip_cov", "epsilon", "methods", "alphas", "modes")  # one item may go bare
 _WORDS = ("protocol", "sampler", "utility", "methods", "epsilon", "modes")  # in any letter case
@@ -76,9 +79,16 @@ class Config:
     checkpoint_seconds: float = 30.0
     ray: RayConfig = field(default_factory=RayConfig)
 
-    def settings(self, epsilon: Any, seed: int = 0) -> Settings:
-        shared = {f.name for f in fields(Settings)} - {"epsilon", "seed"}
-        return Settings(epsilon=epsilon, seed=seed, **{key: getattr(self, key) for key in shared})
+    max_iterations: int | None = None
+
+    def settings(self, epsilon: Any, seed: int = 0, sampler: str | None = None) -> Settings:
+        """The graph sampler runs until it converges, and takes no key of the paper's model."""
+        sampler = sampler or self.sampler
+        keys = ["chains", "seconds"]
+        if sampler != "graph":
+            keys += ["iterations", "utility", "dimensions"]
+        chosen = {key: getattr(self, key) for key in keys}
+        return Settings(sampler=sampler, epsilon=epsilon, seed=seed, **chosen)
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -180,7 +190,8 @@ def _check(config: Config) -> None:
             raise InputError(f"{key} lists a value twice")
     for kind, values, choices in (
         ("protocol", [config.protocol], PROTOCOLS),
-        ("entry in methods:", config.methods, (*ESTIMATES, *BASELINES, *PROBERS)),
+        ("sampler", [config.sampler], (*SAMPLERS, "graph")),
+        ("entry in methods:", config.methods, METHODS),
         ("entry in execution.modes:", config.execution.modes, MODES),
     ):
         for value in values:
@@ -195,6 +206,7 @@ def _check(config: Config) -> None:
         ("checkpoint_seconds", [config.checkpoint_seconds], 0, 10**6),
         ("queue_jump.iterations", [config.queue_jump.iterations], 1, 10**8),
         ("queue_jump.max_subsets", [config.queue_jump.max_subsets], 1, 10**7),
+        ("max_iterations", [config.max_iterations] if config.max_iterations else [], 1, 10**12),
         ("ray.workers", [config.ray.workers] if config.ray.workers is not None else [], 1, 10**4),
     ):
         for number in numbers:

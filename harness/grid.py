@@ -1,7 +1,7 @@
 """From a config to the jobs that fill its grid.
 
-A cell is a scenario, an IP-Cov target, an ε and a seed. Its chains are one job. A baseline does not
-read ε, so one job serves every cell with the same traces.
+A cell is a scenario, an IP-Cov target, an ε and a seed. Each posterior is one job. A baseline does
+not read ε, so one job serves every cell with the same traces.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from bpop.errors import InputError
 from bpop.inference.settings import SAMPLER_VERSION
 from executors.planners import RULE_BASED
-from harness.config import ESTIMATES, PROBERS, Config
+from harness.config import ESTIMATES, GRAPH_ESTIMATES, PROBERS, REGISTRY, Config
 from harness.datasets import load_scenario
 from harness.datasets.cloud import cloud_scenarios
 from harness.datasets.protocols import BY_COVERAGE, TraceSet
@@ -23,6 +23,7 @@ from harness.datasets.scenario import Scenario, digest
 VERSION = 1  # raise it when a protocol, baseline or metric changes its results
 MAX_CELLS = 200_000
 CHAINS = "bpop"
+POSTERIORS = {CHAINS: ESTIMATES, "graph": GRAPH_ESTIMATES}  # the methods that share each
 
 
 class Entry(NamedTuple):
@@ -35,7 +36,7 @@ class Entry(NamedTuple):
 @dataclass(frozen=True)
 class Job:
     traces: TraceSet
-    task: str  # CHAINS, or the name of another method
+    task: str  # one of POSTERIORS, or the name of another method
     options: dict[str, Any]  # every setting that bears on the result, and no other
     entries: tuple[Entry, ...]
 
@@ -46,6 +47,10 @@ class Job:
     @property
     def seed(self) -> int:
         return int(digest([self.traces.identity, self.task, self.options.get("epsilon")]), 16)
+
+    @property
+    def has_chains(self) -> bool:
+        return self.task in POSTERIORS
 
     @property
     def cost(self) -> float:
@@ -93,7 +98,7 @@ def _scenario(name: str, config: Config) -> Scenario:
         raise InputError(f"scenarios: {error}") from None
     if config.protocol == "real" and not scenario.real:
         raise InputError(f"scenarios: {name} has no real runs, which protocol=real needs")
-    simulated = config.execution.modes or set(config.methods) & set(PROBERS)
+    simulated = config.execution.modes or set(config.methods) & {REGISTRY, *PROBERS}
     if simulated and scenario not in cloud_scenarios().values():
         names = ", ".join(cloud_scenarios())
         raise InputError(f"scenarios: {name} cannot run on the simulator; choose from: {names}")
@@ -102,22 +107,28 @@ def _scenario(name: str, config: Config) -> Scenario:
 
 def _jobs(traces: TraceSet, config: Config) -> Iterator[Job]:
     shared = {"execution": asdict(config.execution)} if config.execution.modes else {}
-    estimates = [method for method in config.methods if method in ESTIMATES]
-    for epsilon in config.epsilon if estimates else ():
-        options = _inference(config, epsilon) | {"alphas": config.alphas} | shared
-        yield Job(traces, CHAINS, options, tuple(Entry(method, epsilon) for method in estimates))
+    for task, estimates in POSTERIORS.items():
+        methods = [method for method in config.methods if method in estimates]
+        for epsilon in config.epsilon if methods else ():
+            options = _inference(config, epsilon, config.sampler if task == CHAINS else task)
+            if options["iterations"] and config.max_iterations:
+                options["max_iterations"] = config.max_iterations
+            entries = tuple(Entry(method, epsilon) for method in methods)
+            yield Job(traces, task, options | {"alphas": config.alphas} | shared, entries)
     for method in config.methods:
         if method in PROBERS:
             for epsilon in config.epsilon:
-                options = _inference(config, epsilon) | {"trials": config.trials} | shared
+                options = (
+                    _inference(config, epsilon, config.sampler) | {"trials": config.trials} | shared
+                )
                 yield Job(traces, method, options, (Entry(method, epsilon),))
-        elif method not in ESTIMATES:
+        elif method not in ESTIMATES | GRAPH_ESTIMATES:
             own = asdict(config.queue_jump) | {"alpha": config.alpha}
             entries = tuple(Entry(method, epsilon) for epsilon in config.epsilon)
             yield Job(traces, method, (own if method == "queue_jump" else {}) | shared, entries)
 
 
-def _inference(config: Config, epsilon: float | str) -> dict[str, Any]:
-    settings = asdict(config.settings(epsilon))
+def _inference(config: Config, epsilon: float | str, sampler: str) -> dict[str, Any]:
+    settings = asdict(config.settings(epsilon, sampler=sampler))
     del settings["seed"]  # each job derives its own
     return settings | {"alpha": config.alpha}

@@ -13,7 +13,7 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple
 
 from executors.cluster import import_ray
-from harness.grid import CHAINS, Job
+from harness.grid import Job
 from harness.outcome import Outcome, Paused
 
 MAX_LOSSES = 5  # of one job; beyond that it is taken to be what kills its worker
@@ -56,7 +56,7 @@ class Pool:
 
     def run(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Outcome | Paused], None, None]:
         """Each result as it comes. The caller stores a `Paused` before asking for the next."""
-        self._waiting.extend(sorted(jobs, key=lambda job: (job.task == CHAINS, -job.cost)))
+        self._waiting.extend(sorted(jobs, key=lambda job: (job.has_chains, -job.cost)))
         try:
             while self._waiting or self._flying:
                 self._fill()
@@ -78,7 +78,7 @@ class Pool:
     def _fill(self) -> None:
         while self._waiting and len(self._flying) < self._count_slots():
             job = self._waiting.popleft()
-            if job.task == CHAINS:
+            if job.has_chains:
                 actor = self._idle.pop() if self._idle else self._actor.remote()
                 reference = actor.perform.remote(job, self._checkpoint_of(job), self._seconds)
             else:

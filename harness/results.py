@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from harness.config import GRAPH_ESTIMATES
 from harness.grid import Job
 from harness.store import Store
 
@@ -56,15 +57,21 @@ def caveats(results: pd.DataFrame) -> list[str]:
         lines.append(f"{method} {status} in {len(rows)} cells ({where}): {note}")
     if "converged" in results:
         cells = results.dropna(subset="converged").drop_duplicates("job")
-        doubtful = cells[cells.converged == 0]
-        timed_out = doubtful.note.str.contains("time budget").sum()
-        lines.append(f"The chains converged in {len(cells) - len(doubtful)} of {len(cells)} cells.")
-        if len(doubtful):
-            lines[-1] += (
-                f" NOT converged: {timed_out} ran out of time and {len(doubtful) - timed_out} out"
-                f" of iterations (worst R-hat {doubtful.rhat.max():.3f}); results.csv says which."
-            )
+        for is_graph, own in cells.groupby(cells.method.isin(GRAPH_ESTIMATES)):
+            lines.append(_convergence("The graph prior's" if is_graph else "The", own))
     return lines
+
+
+def _convergence(whose: str, cells: pd.DataFrame) -> str:
+    doubtful = cells[cells.converged == 0]
+    line = f"{whose} chains converged in {len(cells) - len(doubtful)} of {len(cells)} cells."
+    if doubtful.empty:
+        return line
+    timed_out = doubtful.note.str.contains("time budget").sum()
+    return (
+        f"{line} NOT converged: {timed_out} ran out of time and {len(doubtful) - timed_out} out"
+        f" of iterations (worst R-hat {doubtful.rhat.max():.3f}); results.csv says which."
+    )
 
 
 def _rows(jobs: Iterable[Job], store: Store) -> Iterator[dict[str, Any]]:

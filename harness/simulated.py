@@ -1,7 +1,7 @@
 """The experiments that run plans, on the simulator and in simulated time."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from bpop.traces.synthetic import draw_until, random_run
-from executors.backends import BackendSpec
+from executors.backends import Backend, BackendSpec
 from executors.engine import Run
 from executors.planners import PlannerSpec
 from executors.probing.prober import Prober
@@ -31,6 +31,13 @@ class Probed(NamedTuple):
     order: PartialOrder
     trials: int
     series: Series
+
+
+class _Unverified(Sandbox):
+    """The simulator without its `verify()`, which knows two policies that no call enforces."""
+
+    def _hook(self, name: str, backend: Backend) -> Callable[[], Any] | None:
+        return None if name == "verify" else super()._hook(name, backend)
 
 
 def execute(
@@ -70,6 +77,13 @@ def _measure(report: Report, order: PartialOrder, truth: PartialOrder) -> dict[s
     return measured
 
 
+def registry_order(scenario: Scenario) -> PartialOrder:
+    """What the API's data flow gives by itself, with no log and no trial."""
+    actions = scenario.truth.actions
+    plan = scenario_plan(scenario.name, PartialOrder.from_edges((), actions))
+    return PartialOrder.from_edges(plan.data_edges, actions)
+
+
 def refine(
     method: str,
     scenario: Scenario,
@@ -82,13 +96,15 @@ def refine(
     data = scenario_plan(scenario.name, start).data_edges
     certain = [(start.index[before], start.index[after]) for before, after in data]
     first = assemble(start.actions, certain + ranked(start.closure, start.cover.astype(float)))
-    prober = Prober(Sandbox(RunSpec(scenario_plan(scenario.name, first), _SIMULATOR)), blind=True)
+    sandbox = _Unverified if method == "probe_unverified" else Sandbox
+    prober = Prober(sandbox(RunSpec(scenario_plan(scenario.name, first), _SIMULATOR)), blind=True)
     rng = np.random.default_rng(seed)
     if method == "paper_protocol":
         steps = list(_add_true_orders(scenario.truth, runs, rng))[:budget]
+    elif method == "random_orders":
+        steps = run_in_virtual_time(_shuffle(prober, budget, rng))
     else:
-        trials = _probe(prober, budget) if method == "probe" else _shuffle(prober, budget, rng)
-        steps = run_in_virtual_time(trials)
+        steps = run_in_virtual_time(_probe(prober, budget))
 
     orders, seconds = [first, *steps], prober.original.seconds
     held = list(enumerate(orders + orders[-1:] * (budget - len(steps))))

@@ -16,7 +16,7 @@ from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
 from bpop.inference.metropolis import VARIABLES
 from bpop.inference.posterior import Posterior
-from bpop.inference.sampling import begin, finish, proceed, sample
+from bpop.inference.sampling import begin, finish, proceed, run_on, sample
 from bpop.inference.settings import Settings
 from bpop.metrics import score
 from bpop.order import PartialOrder
@@ -24,8 +24,8 @@ from bpop.traces.log import Log
 from harness import simulated
 from harness.baselines import OutOfReach, mining, pairwise
 from harness.baselines.queue_jump import queue_jump
-from harness.config import ESTIMATES, PROBERS
-from harness.grid import CHAINS, Job
+from harness.config import PROBERS, REGISTRY
+from harness.grid import POSTERIORS, Job
 from harness.outcome import POSTERIOR, Estimate, Outcome, Paused, Series
 
 HISTORY_POINTS = 25
@@ -42,7 +42,7 @@ _BASELINES = {
 def perform(job: Job, checkpoint: bytes | None = None, seconds: float = np.inf) -> Outcome | Paused:
     """Do `job`. Chains go on from `checkpoint`, and pause again after about `seconds`."""
     try:
-        if job.task == CHAINS:
+        if job.has_chains:
             return _infer(job, checkpoint, seconds)
         return _refine(job) if job.task in PROBERS else _baseline(job)
     except OutOfReach as reason:
@@ -63,8 +63,8 @@ def _infer(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paus
             sampling = load_checkpoint(path) if checkpoint else begin(problem)
         except InputError:  # a damaged checkpoint costs only time: the chain comes out the same
             sampling = begin(problem)
-        pause_at = sampling.seconds + seconds
-        while not (sampling := proceed(problem, sampling)).stopped:
+        pause_at, cap = sampling.seconds + seconds, job.options.get("max_iterations", 0)
+        while not (sampling := run_on(problem, proceed(problem, sampling), cap)).stopped:
             if sampling.seconds >= pause_at:
                 save_checkpoint(sampling, path)
                 return Paused(path.read_bytes())
@@ -76,7 +76,7 @@ def _infer(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paus
     shared = {name: float(getattr(found, name)) for name in ("converged", "rhat", "ess", "seconds")}
     shared |= {"disagreement": found.disagreement, "iterations": found.iterations}
     estimates = {}
-    for method, estimator in ESTIMATES.items():
+    for method, estimator in POSTERIORS[job.task].items():
         order = posterior.order(estimator, job.options["alpha"])
         by_alpha = _by_alpha(job, posterior) if estimator == "threshold" else {}
         estimates[method] = _assess(job, order, shared | by_alpha, _history(posterior))
@@ -110,6 +110,8 @@ def _prepare_baseline(job: Job) -> Callable[[Log], PartialOrder]:
     if job.task == "queue_jump":
         options = {name: job.options[name] for name in ("iterations", "max_subsets", "alpha")}
         return partial(queue_jump, seed=job.seed, **options)
+    if job.task == REGISTRY:
+        return lambda _: simulated.registry_order(job.traces.scenario)
     return _BASELINES[job.task]
 
 

@@ -61,7 +61,7 @@ def _chains_alone(job: Job) -> float:
 def _harness(config: Config, workers: int) -> tuple[float, float]:
     """Seconds in all, and the driver's processor seconds per cell once it is under way."""
     started, spent = time.perf_counter(), []
-    from harness.sweep import run_sweep
+    from harness.runner import run_sweep
 
     def note(stage: str, done: int, total: int) -> None:
         if stage == "Running" and done >= total // 2:

@@ -26,7 +26,7 @@ def sweep(
     from harness.config import load_config
 
     loaded = load_config(config, overrides)
-    from harness.sweep import run_sweep
+    from harness.runner import run_sweep
 
     started = logged = time.monotonic()
     with progress_bar() as bar:

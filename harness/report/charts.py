@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from bpop.inference.posterior import Posterior
 
+WIDTH = 11  # inches; the page scales a chart to its own width
 _STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -29,16 +30,28 @@ _LINES = {
     "bpop": ("#2563eb", "o-"),
     "bpop_mode": ("#7dd3fc", "v-"),
     "bpop_safe": ("#15803d", "s-"),
+    "graph": ("#db2777", "o-"),
+    "graph_mode": ("#f9a8d4", "v-"),
+    "graph_safe": ("#0d9488", "P-"),
+    "registry": ("#64748b", "*-."),
     "intersection": ("#0f172a", "x--"),
     "queue_jump": ("#9333ea", "d--"),
     "majority": ("#dc2626", "^:"),
     "inductive": ("#d97706", "<:"),
     "heuristics": ("#78716c", ">:"),
     "probe": ("#15803d", "-"),
+    "probe_unverified": ("#84cc16", "-."),
     "random_orders": ("#d97706", "--"),
     "paper_protocol": ("#2563eb", ":"),
 }
-_TRACED = {"log_likelihood": "log-likelihood", "beta": "β", "rho": "ρ", "dimensions": "K"}
+_TRACED = {
+    "log_likelihood": "log-likelihood",
+    "relations": "ordered pairs",
+    "epsilon": "ε",
+    "beta": "β",
+    "rho": "ρ",
+    "dimensions": "K",
+}
 
 
 @contextmanager
@@ -59,7 +72,7 @@ def by_scenario(rows: "pd.DataFrame", x: str, y: str, x_label: str, y_label: str
     scenarios = rows.groupby("scenario", sort=False)
     columns = min(len(scenarios), 3)
     lines = math.ceil(len(scenarios) / columns)
-    with drawing(1.5 + 3.2 * columns, 0.4 + 2.3 * lines) as figure:
+    with drawing(WIDTH, 0.4 + (2.3 if lines > 1 else 3.2) * lines) as figure:
         panels = figure.subplots(lines, columns, sharex=True, sharey=True, squeeze=False).ravel()
         legend = {}
         for panel, (scenario, own) in zip(panels, scenarios, strict=False):
@@ -79,11 +92,14 @@ def by_scenario(rows: "pd.DataFrame", x: str, y: str, x_label: str, y_label: str
 
 def chain_traces(posterior: "Posterior") -> str:
     names = list(posterior.draws)
+    traced = [name for name in _TRACED if name in posterior.diagnostics.variables] or names[:1]
     held, iterations = posterior.history.shape[1], posterior.diagnostics.iterations
     shown = np.unique(np.linspace(0, held - 1, 200).astype(int))
     burn_in = iterations * (1 - posterior.orders.shape[1] / held)
-    with drawing(11, 1.7) as figure:
-        for panel, name in zip(figure.subplots(1, len(_TRACED)), _TRACED, strict=True):
+    with drawing(WIDTH, 1.7) as figure:
+        for panel, name in zip(
+            figure.subplots(1, len(traced), squeeze=False)[0], traced, strict=True
+        ):
             values = posterior.history[:, shown, names.index(name)]
             panel.plot(shown * iterations / held / 1e6, values.T, linewidth=0.6)
             panel.axvspan(0, burn_in / 1e6, color="#e2e8f0", zorder=0)

@@ -7,18 +7,17 @@ import pandas as pd
 
 from bpop.inference.posterior import Posterior
 from executors.spec import MODES
-from harness.config import ESTIMATES, PROBERS, Config
+from harness.config import ESTIMATES, GRAPH_ESTIMATES, PROBERS, Config
 from harness.datasets.cloud import cloud_scenarios
 from harness.grid import Entry, Job
 from harness.outcome import POSTERIOR
-from harness.report import charts, render
-from harness.report.paper import beside_paper
+from harness.report import charts, paper, render
 from harness.results import caveats, summarise
 from harness.store import Store
 from harness.tracking import shown_config
 
 MAX_SCENARIOS_DRAWN = 24
-_DRAWN_METHODS = ("bpop", "bpop_safe", "probe", "intersection")
+_DRAWN_METHODS = ("bpop", "bpop_safe", "graph", "probe", "intersection")
 _PROTOCOLS = {
     "cloud": "Real runs and synthetic orders are pooled, and picked until the IP-Cov target is met."
     " The picking reads the true graph, so this measures recoverability, not real logs.",
@@ -50,7 +49,7 @@ def sweep_report(results: pd.DataFrame, jobs: list[Job], config: Config, store: 
         caveats=caveats(results),
         sections=[section for section in sections if section.tables or section.figures],
         graphs=[pictures for cell in shown if (pictures := _pictures(cell, store))],
-        chains=[traces for cell in shown if (traces := _chain_traces(cell, store))],
+        chains=[traces for cell in shown for traces in _chain_traces(cell, store)],
         config=shown_config(config),
         credit=bool(set(results.scenario) & set(cloud_scenarios())),
     )
@@ -66,19 +65,15 @@ def _recovery(done: pd.DataFrame, config: Config) -> Iterator[Section]:
         " dependencies that it lacks: the errors that crash a run.",
         [summarise(done), done.pivot_table("f1", "method", "scenario", sort=False)],
     )
-    yield Section(
-        "Beside the paper",
-        "Ours at ε 0.01, and the figures of Li, Cheng, Nicholls and Kong (arXiv:2602.02806), who"
-        " drew other traces. Their SRASearch figure is at α 0.5. They leave intersection out.",
-        beside_paper(done, config.protocol),
-    )
+    compared = paper.beside_paper(done, config.protocol, config.alpha, config.sampler)
+    yield Section("Ours against the paper's", paper.EXPLANATION, compared)
     coverage = "ip_cov_target" if done.ip_cov_target.notna().any() else "ip_cov"
     drawn = done[done.scenario.isin(done.scenario.unique()[:MAX_SCENARIOS_DRAWN])]
     for metric, label in _METRICS.items():
         chart = charts.by_scenario(drawn, coverage, metric, "IP-Cov", label)
         yield Section(f"{label} against IP-Cov", "Means over ε and seeds.", figures=[chart])
 
-    ours = done[done.method.isin(ESTIMATES) | (done.method == "intersection")]
+    ours = done[done.method.isin([*ESTIMATES, *GRAPH_ESTIMATES, "intersection"])]
     if not ours.empty:
         rows = ["method", "ip_cov_target"] if coverage == "ip_cov_target" else ["method"]
         by_epsilon = ours.assign(ε=ours.epsilon.map("ε {}".format)).pivot_table("f1", rows, "ε")
@@ -129,8 +124,9 @@ def _probing(done: pd.DataFrame, jobs: dict[str, Job], store: Store) -> Iterator
         yield Section(
             "Probing",
             "Each method starts from the real traces and the API's data flow. The prober and the"
-            " random orders learn only whether a trial succeeded. The paper's protocol adds orders"
-            " drawn from the true graph, which no user has.",
+            " random orders learn only whether a trial succeeded, by the calls' own errors and by"
+            " a verify() that knows two policies of the true graph; probe_unverified goes without"
+            " it. The paper's protocol adds orders drawn from the true graph, which no user has.",
             [done.pivot_table("trials", "method", "scenario", sort=False).rename_axis("trials")],
             [
                 charts.by_scenario(curves, "trials", y, "trials", label)
@@ -158,10 +154,9 @@ def _pictures(cell: list[tuple[Job, Entry]], store: Store) -> list[tuple[str, by
     ]
 
 
-def _chain_traces(cell: list[tuple[Job, Entry]], store: Store) -> tuple[str, str] | None:
+def _chain_traces(cell: list[tuple[Job, Entry]], store: Store) -> Iterator[tuple[str, str]]:
     for job, entry in cell:
-        if (path := store.path(job, POSTERIOR)).exists():
+        if entry == job.entries[0] and (path := store.path(job, POSTERIOR)).exists():
             posterior = Posterior.load(path)
             caption = f"{job.label(entry)}. {posterior.diagnostics.verdict}"
-            return caption, charts.chain_traces(posterior)
-    return None
+            yield caption, charts.chain_traces(posterior)
