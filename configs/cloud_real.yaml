@@ -4,3 +4,4 @@ protocol: real
 epsilon: [0.01]
 seeds: [0, 1, 2]
 iterations: 1_000_000
+methods: [bpop, bpop_mode, bpop_safe, graph, graph_safe, majority, inductive, heuristics, intersection, queue_jump]

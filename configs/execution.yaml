@@ -4,7 +4,7 @@ protocol: cloud
 ip_cov: [0.6, 0.7, 0.8, 0.9, 1.0]
 epsilon: [0.01]
 seeds: [0, 1, 2]
-methods: [bpop, bpop_safe, intersection]
+methods: [bpop, bpop_safe, graph_safe, intersection]
 iterations: 1_000_000
 execution:
   modes: [expert, hybrid, explore]

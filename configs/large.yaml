@@ -4,3 +4,4 @@ protocol: noise
 runs: 50
 noise: 0.01
 epsilon: [infer]
+methods: [bpop, bpop_mode, bpop_safe, graph, graph_safe, majority, inductive, heuristics, intersection, queue_jump]

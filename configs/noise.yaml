@@ -6,3 +6,4 @@ noise: 0.05
 epsilon: [0.05]
 seeds: [0, 1, 2]
 iterations: 1_000_000
+methods: [bpop, bpop_mode, bpop_safe, graph, graph_safe, majority, inductive, heuristics, intersection, queue_jump]

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field, fields, is_dataclass
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, cast
 
@@ -23,6 +24,8 @@ GRAPH_ESTIMATES = {"graph": "threshold", "graph_mode": "mode", "graph_safe": "sa
 BASELINES = ("majority", "inductive", "heuristics", "intersection", "queue_jump")
 REGISTRY = "registry"
 PROBERS = ("probe", "probe_unverified", "random_orders", "paper_protocol")
+AGENTS = "agents"  # the protocol that scores plans in a sandbox, and not orders against a graph
+AGENT_METHODS = ("rehearsed", "logs", "flat", "escalate", "recorded")
 METHODS = (*ESTIMATES, *GRAPH_ESTIMATES, *BASELINES, REGISTRY, *PROBERS)
 
 _LISTS = ("scenarios", "ip_cov", "epsilon", "methods", "alphas", "modes")  # one item may go bare
@@ -46,6 +49,15 @@ class ExecutionConfig:
 class RayConfig:
     address: str | None = None
     workers: int | None = None
+
+
+@dataclass
+class AgentsConfig:
+    logs: str | None = None
+    runs: list[int] = field(default_factory=lambda: [40])
+    cases: int = 100
+    trials: int | None = None
+    disguise: bool = True
 
 
 @dataclass
@@ -80,6 +92,7 @@ class Config:
     ray: RayConfig = field(default_factory=RayConfig)
 
     max_iterations: int | None = None
+    agents: AgentsConfig = field(default_factory=AgentsConfig)
 
     def settings(self, epsilon: Any, seed: int = 0, sampler: str | None = None) -> Settings:
         """The graph sampler runs until it converges, and takes no key of the paper's model."""
@@ -165,7 +178,9 @@ def _tidy(layer: Any, schema: type) -> dict[str, Any]:
             if not isinstance(value, dict):
                 raise InputError(f"{key} holds the keys {', '.join(vars(kinds[key]()))}")
             value = _tidy(value, kinds[key])
-        elif key in _LISTS and not isinstance(value, list):
+        elif (key in _LISTS or (schema, key) == (AgentsConfig, "runs")) and not isinstance(
+            value, list
+        ):
             value = [value]
         elif key == "seeds" and not isinstance(value, list):
             raise InputError("seeds takes a list, such as [0, 1, 2]")
@@ -180,8 +195,8 @@ def _lowered(value: Any) -> Any:
 
 
 def _check(config: Config) -> None:
-    for key in ("scenarios", "ip_cov", "epsilon", "seeds", "methods", "alphas"):
-        values = getattr(config, key)
+    for key in ("scenarios", "ip_cov", "epsilon", "seeds", "methods", "alphas", "agents.runs"):
+        values = attrgetter(key)(config)
         if (not values and key != "alphas") or any(
             isinstance(v, list | dict | None) for v in values
         ):
@@ -189,9 +204,13 @@ def _check(config: Config) -> None:
         if len(set(values)) < len(values):
             raise InputError(f"{key} lists a value twice")
     for kind, values, choices in (
-        ("protocol", [config.protocol], PROTOCOLS),
+        ("protocol", [config.protocol], (*PROTOCOLS, AGENTS)),
         ("sampler", [config.sampler], (*SAMPLERS, "graph")),
-        ("entry in methods:", config.methods, METHODS),
+        (
+            "entry in methods:",
+            config.methods,
+            AGENT_METHODS if config.protocol == AGENTS else METHODS,
+        ),
         ("entry in execution.modes:", config.execution.modes, MODES),
     ):
         for value in values:
@@ -206,11 +225,14 @@ def _check(config: Config) -> None:
         ("checkpoint_seconds", [config.checkpoint_seconds], 0, 10**6),
         ("queue_jump.iterations", [config.queue_jump.iterations], 1, 10**8),
         ("queue_jump.max_subsets", [config.queue_jump.max_subsets], 1, 10**7),
-        ("max_iterations", [config.max_iterations] if config.max_iterations else [], 1, 10**12),
-        ("ray.workers", [config.ray.workers] if config.ray.workers is not None else [], 1, 10**4),
+        ("max_iterations", [config.max_iterations], 1, 10**12),
+        ("ray.workers", [config.ray.workers], 1, 10**4),
+        ("agents.runs", config.agents.runs, 1, 10**5),
+        ("agents.cases", [config.agents.cases], 1, 10**5),
+        ("agents.trials", [config.agents.trials], 1, 10**7),
     ):
         for number in numbers:
-            if not least <= number <= most:
+            if number is not None and not least <= number <= most:
                 raise InputError(f"{key} must be from {least} to {most:,}, not {number}")
     for epsilon in config.epsilon:
         config.settings(epsilon)

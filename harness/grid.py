@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 from bpop.errors import InputError
 from bpop.inference.settings import SAMPLER_VERSION
@@ -19,18 +19,12 @@ from harness.datasets import load_scenario
 from harness.datasets.cloud import cloud_scenarios
 from harness.datasets.protocols import BY_COVERAGE, TraceSet
 from harness.datasets.scenario import Scenario, digest
+from harness.job import Entry
 
 VERSION = 1  # raise it when a protocol, baseline or metric changes its results
 MAX_CELLS = 200_000
 CHAINS = "bpop"
 POSTERIORS = {CHAINS: ESTIMATES, "graph": GRAPH_ESTIMATES}  # the methods that share each
-
-
-class Entry(NamedTuple):
-    """One row of the results, and one run in MLflow."""
-
-    method: str
-    epsilon: float | str
 
 
 @dataclass(frozen=True)
@@ -54,7 +48,6 @@ class Job:
 
     @property
     def cost(self) -> float:
-        """Only the ranking matters."""
         return len(self.traces.scenario.truth.actions) * (1 + (self.traces.target or 1))
 
     def cell(self, entry: Entry) -> dict[str, Any]:
@@ -67,6 +60,10 @@ class Job:
             "seed": self.traces.seed,
             "method": entry.method,
         } | planner
+
+    def parameters(self, entry: Entry) -> dict[str, Any]:
+        plain = {k: v for k, v in self.options.items() if not isinstance(v, dict | list)}
+        return self.cell(entry) | {"protocol": self.traces.protocol} | plain
 
     def label(self, entry: Entry) -> str:
         coverage = [] if self.traces.target is None else [f"cov {self.traces.target:g}"]

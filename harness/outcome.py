@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
-POSTERIOR = "posterior.npz"
+POSTERIOR, PLAN = "posterior.npz", "plan.json"
 
 Series = dict[str, list[tuple[int, float]]]  # (step, value) points, by name
 

@@ -13,14 +13,14 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple
 
 from executors.cluster import import_ray
-from harness.grid import Job
+from harness.job import AnyJob
 from harness.outcome import Outcome, Paused
 
 MAX_LOSSES = 5  # of one job; beyond that it is taken to be what kills its worker
 RECOUNT_SECONDS = 1.0
 
 
-def _perform(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
+def _perform(job: Any, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
     from harness.work import perform  # the driver has no use for numba
 
     return perform(job, checkpoint, seconds)
@@ -29,18 +29,18 @@ def _perform(job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Pa
 class ChainActor:
     """A process that keeps the compiled sampler loaded from one job to the next."""
 
-    def perform(self, job: Job, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
+    def perform(self, job: AnyJob, checkpoint: bytes | None, seconds: float) -> Outcome | Paused:
         return _perform(job, checkpoint, seconds)
 
 
 class _Flight(NamedTuple):
-    job: Job
+    job: AnyJob
     actor: Any  # None for a task
 
 
 class Pool:
     def __init__(
-        self, checkpoint_of: Callable[[Job], bytes | None], seconds: float, workers: int | None
+        self, checkpoint_of: Callable[[AnyJob], bytes | None], seconds: float, workers: int | None
     ) -> None:
         self._ray = import_ray()
         self._task = self._ray.remote(num_cpus=1, max_retries=0)(_perform)
@@ -48,13 +48,13 @@ class Pool:
         apart = {"env_vars": {"BPOP_WORKER": "chains"}}
         self._actor = self._ray.remote(num_cpus=1, runtime_env=apart)(ChainActor)
         self._checkpoint_of, self._seconds, self._workers = checkpoint_of, seconds, workers
-        self._waiting: deque[Job] = deque()
+        self._waiting: deque[AnyJob] = deque()
         self._flying: dict[Any, _Flight] = {}
         self._idle: list[Any] = []
         self._losses: Counter[str] = Counter()
         self._slots, self._counted_at = 1, -RECOUNT_SECONDS
 
-    def run(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Outcome | Paused], None, None]:
+    def run(self, jobs: Iterable[AnyJob]) -> Generator[tuple[AnyJob, Outcome | Paused], None, None]:
         """Each result as it comes. The caller stores a `Paused` before asking for the next."""
         self._waiting.extend(sorted(jobs, key=lambda job: (job.has_chains, -job.cost)))
         try:
@@ -86,7 +86,7 @@ class Pool:
             self._flying[reference] = _Flight(job, actor)
         self._release()
 
-    def _land(self, reference: Any) -> tuple[Job, Outcome | Paused | None]:
+    def _land(self, reference: Any) -> tuple[AnyJob, Outcome | Paused | None]:
         job, actor = self._flying.pop(reference)
         try:
             result = self._ray.get(reference)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from harness.config import GRAPH_ESTIMATES
-from harness.grid import Job
+from harness.job import AnyJob
 from harness.store import Store
 
 LEADING = (
@@ -14,14 +14,32 @@ LEADING = (
     *("f1", "precision", "recall", "shd", "feasibility", "missed", "seconds"),
     *("ip_f1", "real_traces", "synthetic_traces", "status"),
 )
-_COUNTS = ("shd", "missed", "real_traces", "synthetic_traces", "iterations", "converged")
+_AGENTS_LEADING = ("scenario", "runs", "seed", "method", "status")
+_AGENTS_SUMMARY = {
+    "runs": "runs",
+    "passed": "passed",
+    "exact": "exact",
+    "false_success": "false success",
+    "inexact_success": "inexact",
+    "handed_back": "handed back",
+    "writes": "writes",
+    "reference_writes": "reference",
+    "calls": "calls",
+    "dropped": "dropped",
+    "seconds": "seconds",
+}
+_COUNTS = (
+    *("shd", "missed", "real_traces", "synthetic_traces", "iterations", "converged"),
+    *("cases", "dropped"),
+)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def collect(jobs: Iterable[Job], store: Store) -> pd.DataFrame:
+def collect(jobs: Iterable[AnyJob], store: Store) -> pd.DataFrame:
     table = pd.DataFrame(_rows(jobs, store))
-    others = [column for column in table if column not in (*LEADING, "note", "job")]
-    return table.reindex(columns=[*LEADING, *others, "note", "job"])
+    leading = _AGENTS_LEADING if _of_agents(table) else LEADING
+    others = [column for column in table if column not in (*leading, "note", "job")]
+    return table.reindex(columns=[*leading, *others, "note", "job"])
 
 
 def to_csv(results: pd.DataFrame) -> str:
@@ -34,6 +52,8 @@ def to_csv(results: pd.DataFrame) -> str:
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """Per method: mean F1, also at each IP-Cov target, and what a wrong estimate would cost."""
     done = results[results.status == "done"]
+    if _of_agents(results):
+        return _summarise_agents(done)
     by_method = done.groupby("method", sort=False)
     summary = by_method.agg(
         cells=("f1", "size"),
@@ -46,6 +66,18 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
         for at, (target, rows) in enumerate(done.groupby("ip_cov_target"), 2):
             summary.insert(at, f"at {target:g}", rows.groupby("method").f1.mean())
     return summary
+
+
+def means_by_method(results: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """The summary as named numbers for each method, its main figure first."""
+    summary = summarise(results)
+    if _of_agents(results):
+        summary = summary.filter(["passed", "false success", "handed back"])
+        summary = summary.unstack("scenario")
+        summary.columns = [f"{scenario}/{metric}" for metric, scenario in summary.columns]
+    else:
+        summary = summary[["F1", "feasibility", "missed", "seconds"]]
+    return {method: row.dropna().to_dict() for method, row in summary.iterrows()}
 
 
 def caveats(results: pd.DataFrame) -> list[str]:
@@ -62,6 +94,17 @@ def caveats(results: pd.DataFrame) -> list[str]:
     return lines
 
 
+def _of_agents(results: pd.DataFrame) -> bool:
+    return "runs" in results
+
+
+def _summarise_agents(done: pd.DataFrame) -> pd.DataFrame:
+    """Per scenario and method: the means over seeds, from the most logged runs."""
+    most = done[done.runs == done.groupby("scenario").runs.transform("max")]
+    means = most.groupby(["scenario", "method"], sort=False).mean(numeric_only=True)
+    return means.filter(_AGENTS_SUMMARY).astype({"runs": int}).rename(columns=_AGENTS_SUMMARY)
+
+
 def _convergence(whose: str, cells: pd.DataFrame) -> str:
     doubtful = cells[cells.converged == 0]
     line = f"{whose} chains converged in {len(cells) - len(doubtful)} of {len(cells)} cells."
@@ -74,7 +117,7 @@ def _convergence(whose: str, cells: pd.DataFrame) -> str:
     )
 
 
-def _rows(jobs: Iterable[Job], store: Store) -> Iterator[dict[str, Any]]:
+def _rows(jobs: Iterable[AnyJob], store: Store) -> Iterator[dict[str, Any]]:
     for job in jobs:
         if outcome := store.outcome(job):
             for entry in job.entries:

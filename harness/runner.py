@@ -1,13 +1,15 @@
 """A sweep from start to end: its jobs on Ray, into its folder, MLflow and the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from executors.cluster import connect
-from harness.config import Config
-from harness.grid import Job, expand
+from harness.agents.jobs import expand_agents
+from harness.config import AGENTS, Config
+from harness.grid import expand
+from harness.job import AnyJob
 from harness.outcome import Outcome
 from harness.pool import Pool
 from harness.store import REPORT, RESULTS, Store, open_store
@@ -29,7 +31,9 @@ def run_sweep(
     config: Config, *, fresh: bool = False, progress: Progress = lambda *_: None
 ) -> Sweep:
     """Finish whatever the sweep's folder lacks, then bring MLflow and the report up to date."""
-    jobs = expand(config)
+    from harness.results import means_by_method
+
+    jobs: Sequence[AnyJob] = expand_agents(config) if config.protocol == AGENTS else expand(config)
     with (
         open_store(Path(config.output_dir), fresh=fresh) as store,
         ExitStack() as stack,
@@ -49,12 +53,13 @@ def run_sweep(
         progress("Logging to MLflow", len(pending), len(pending))
         tracker.wait()
         results = _publish(jobs, config, store)
-        problem = tracker.close(succeeded=not (results.status == "failed").any())
+        succeeded = not (results.status == "failed").any()
+        problem = tracker.close(succeeded=succeeded, means=means_by_method(results))
     return Sweep(results, len(jobs) - len(pending), problem)
 
 
 def _compute(
-    jobs: list[Job], config: Config, store: Store, tracker: Tracker, progress: Progress
+    jobs: list[AnyJob], config: Config, store: Store, tracker: Tracker, progress: Progress
 ) -> None:
     pool = Pool(store.checkpoint, config.checkpoint_seconds, config.ray.workers)
     done = 0
@@ -67,12 +72,16 @@ def _compute(
                 progress("Running", done := done + 1, len(jobs))
 
 
-def _publish(jobs: list[Job], config: Config, store: Store) -> "pd.DataFrame":
+def _publish(jobs: Sequence[Any], config: Config, store: Store) -> "pd.DataFrame":
     from bpop.storage import write_file
+    from harness.report.agents import agents_report
     from harness.report.sweep import sweep_report
     from harness.results import collect, to_csv
 
     results = collect(jobs, store)
     write_file(store.folder / RESULTS, to_csv(results))
-    write_file(store.folder / REPORT, sweep_report(results, jobs, config, store))
+    if config.protocol == AGENTS:
+        write_file(store.folder / REPORT, agents_report(results, config))
+    else:
+        write_file(store.folder / REPORT, sweep_report(results, list(jobs), config, store))
     return results

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from bpop.errors import InputError
 from bpop.storage import check_format, locked, write_file
-from harness.grid import Job
+from harness.job import AnyJob
 from harness.outcome import Estimate, Outcome, Paused
 
 FORMAT = 1
@@ -39,10 +39,10 @@ class Store:
         check_format("sweep", stored.get("format"), FORMAT, manifest)
         self.sweep_id: str = stored["id"]
 
-    def path(self, job: Job, name: str) -> Path:
+    def path(self, job: AnyJob, name: str) -> Path:
         return self.folder / _JOBS / job.id / name
 
-    def outcome(self, job: Job) -> Outcome | None:
+    def outcome(self, job: AnyJob) -> Outcome | None:
         """What `job` came to, without its files; None if it has not ended or cannot be read."""
         path = self.path(job, _OUTCOME)
         try:
@@ -53,15 +53,15 @@ class Store:
         estimates = {name: Estimate(**fields) for name, fields in stored.pop("estimates").items()}
         return Outcome(**stored, estimates=estimates)
 
-    def is_finished(self, job: Job) -> bool:
+    def is_finished(self, job: AnyJob) -> bool:
         outcome = self.outcome(job)
         return outcome is not None and outcome.status != "failed"
 
-    def checkpoint(self, job: Job) -> bytes | None:
+    def checkpoint(self, job: AnyJob) -> bytes | None:
         path = self.path(job, _CHECKPOINT)
         return path.read_bytes() if path.exists() else None
 
-    def save(self, job: Job, result: Outcome | Paused) -> None:
+    def save(self, job: AnyJob, result: Outcome | Paused) -> None:
         if isinstance(result, Paused):
             write_file(self.path(job, _CHECKPOINT), result.checkpoint)
             return

@@ -21,8 +21,10 @@ import yaml
 
 from bpop.redact import Redactor
 from harness.config import Config
-from harness.grid import Entry, Job
-from harness.outcome import POSTERIOR, Outcome
+from harness.grid import Job
+from harness.job import AnyJob, Entry
+from harness.outcome import PLAN, POSTERIOR, Outcome
+from harness.overview import SUFFIX, Means, log_overview
 from harness.store import REPORT, RESULTS, Store
 
 RETRY_SECONDS = 15
@@ -58,27 +60,29 @@ class Tracker:
         self._config, self._store = config, store
         self._thread = ThreadPoolExecutor(1, "mlflow")
         self._session: _Session | None = None
-        self._behind: list[Job] = []
+        self._behind: list[AnyJob] = []
         self._failed_at, self._problem = -float("inf"), ""
         self._thread.submit(self._catch_up)
 
-    def log(self, job: Job) -> None:
+    def log(self, job: AnyJob) -> None:
         self._thread.submit(self._catch_up, job)
 
     def wait(self) -> None:
         self._thread.submit(lambda: None).result()
 
-    def close(self, *, succeeded: bool) -> str:
+    def close(self, *, succeeded: bool, means: Means | None = None) -> str:
         """Log the sweep's own files. Returns what went wrong, if anything is left unlogged."""
         self.wait()
         self._failed_at = -float("inf")
-        self._catch_up(closing="FINISHED" if succeeded else "FAILED")
+        self._catch_up(closing="FINISHED" if succeeded else "FAILED", means=means)
         return self._problem
 
     def abandon(self) -> None:
         self._thread.shutdown(cancel_futures=True)
 
-    def _catch_up(self, *jobs: Job, closing: str | None = None) -> None:
+    def _catch_up(
+        self, *jobs: AnyJob, closing: str | None = None, means: Means | None = None
+    ) -> None:
         self._behind += jobs
         if time.monotonic() - self._failed_at < RETRY_SECONDS:
             return
@@ -88,7 +92,7 @@ class Tracker:
                 self._session.log(self._behind[-1])
                 self._behind.pop()
             if closing:
-                self._session.close(closing)
+                self._session.close(closing, means)
             self._problem = ""
         except Exception as error:  # MLflow raises its own errors, its HTTP client's and SQL's
             self._session, self._failed_at = None, time.monotonic()
@@ -100,32 +104,34 @@ class _Session:
 
     def __init__(self, config: Config, store: Store) -> None:
         self._config, self._store = config, store
-        uri = resolve_uri(config.tracking_uri)
-        self._client, self._experiment = _open_experiment(uri, config.name)
+        self._uri = resolve_uri(config.tracking_uri)
+        self._client, self._experiment = _open_experiment(self._uri, config.name)
         self._runs = self._find_runs()
         self._parent = self._open_run("sweep", config.name, time.time(), {})
 
-    def log(self, job: Job) -> None:
+    def log(self, job: AnyJob) -> None:
         outcome = self._store.outcome(job)
         for entry in job.entries if outcome else ():
             key = f"{job.id}/{entry.method}/{entry.epsilon}"
             if outcome and self._runs.get(key, ("", ""))[1] != "FINISHED":
                 self._log_entry(key, job, entry, outcome)
 
-    def close(self, status: str) -> None:
+    def close(self, status: str, means: Means | None) -> None:
+        if means:
+            _, overview = _open_experiment(self._uri, self._config.name + SUFFIX)
+            log_overview(self._client, overview, self._parent, means)
         self._client.log_text(self._parent, shown_config(self._config), "config.yaml")
         for name in (RESULTS, REPORT):
             self._client.log_artifact(self._parent, self._store.folder / name)
         self._client.set_terminated(self._parent, status)
 
-    def _log_entry(self, key: str, job: Job, entry: Entry, outcome: Outcome) -> None:
+    def _log_entry(self, key: str, job: AnyJob, entry: Entry, outcome: Outcome) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
         estimate = outcome.estimates.get(entry.method)
         started = outcome.finished - (estimate.metrics["seconds"] if estimate else 0)
         run = self._open_run(key, job.label(entry), started, {"mlflow.parentRunId": self._parent})
-        options = {k: v for k, v in job.options.items() if not isinstance(v, dict | list)}
-        chosen = job.cell(entry) | {"protocol": job.traces.protocol} | options
+        chosen = job.parameters(entry)
         params = [Param(name, str(value)) for name, value in chosen.items() if value is not None]
         tags = [RunTag("status", outcome.status), RunTag("mlflow.note.content", outcome.note)]
         # The stored time, not the clock's, so that a metric logged twice is recognised as one.
@@ -141,17 +147,18 @@ class _Session:
             self._client.log_batch(run, metrics[first : first + BATCH])
         self._client.set_terminated(run, _STATUS[outcome.status], stamp)
 
-    def _log_files(self, run: str, job: Job, entry: Entry, edges: list[tuple[str, str]]) -> None:
-        plan = {
-            "format": 1,
-            "actions": job.traces.scenario.truth.actions,
-            "edges": [{"before": before, "after": after} for before, after in edges],
-        }
-        stored = {"against_truth.svg": f"{entry.method}.svg"}
+    def _log_files(self, run: str, job: AnyJob, entry: Entry, edges: list[tuple[str, str]]) -> None:
+        stored = {"against_truth.svg": f"{entry.method}.svg", PLAN: PLAN}
         if entry == job.entries[0]:  # the estimators of one cell share it, and it is large
             stored[POSTERIOR] = POSTERIOR
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "estimate.json").write_text(json.dumps(plan))
+            if isinstance(job, Job):
+                plan = {
+                    "format": 1,
+                    "actions": job.traces.scenario.truth.actions,
+                    "edges": [{"before": before, "after": after} for before, after in edges],
+                }
+                Path(folder, "estimate.json").write_text(json.dumps(plan))
             for name, source in stored.items():
                 if (path := self._store.path(job, source)).exists():
                     Path(folder, name).write_bytes(path.read_bytes())

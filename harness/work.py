@@ -22,6 +22,8 @@ from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from harness import simulated
+from harness.agents import methods
+from harness.agents.jobs import AgentJob
 from harness.baselines import OutOfReach, mining, pairwise
 from harness.baselines.queue_jump import queue_jump
 from harness.config import PROBERS, REGISTRY
@@ -39,9 +41,13 @@ _BASELINES = {
 }
 
 
-def perform(job: Job, checkpoint: bytes | None = None, seconds: float = np.inf) -> Outcome | Paused:
+def perform(
+    job: Job | AgentJob, checkpoint: bytes | None = None, seconds: float = np.inf
+) -> Outcome | Paused:
     """Do `job`. Chains go on from `checkpoint`, and pause again after about `seconds`."""
     try:
+        if isinstance(job, AgentJob):
+            return methods.perform(job)
         if job.has_chains:
             return _infer(job, checkpoint, seconds)
         return _refine(job) if job.task in PROBERS else _baseline(job)

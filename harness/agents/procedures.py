@@ -62,7 +62,8 @@ class Procedure(Sandbox):
         cases = []
         for number in range(count):
             self.reset(record := {"case": f"new/{number}"})
-            cases.append(Case(self._request, record, self._needed()))
+            values = self._first.arguments | self._last.arguments
+            cases.append(Case(self._request, record, self._needed(), values))
         return cases
 
     def verify(self) -> bool:

@@ -31,6 +31,7 @@ class Case:
     request: str
     record: Record  # for `reset`
     reference: tuple[Write, ...]  # the writes that solve it
+    values: Record  # those in the request, by parameter, for a plan that cannot read it
 
 
 class Sandbox(ABC):

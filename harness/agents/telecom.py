@@ -80,7 +80,8 @@ class Telecom(Sandbox):
         request, actions = task["ticket"], task["evaluation_criteria"]["actions"]
         if disguise := self._disguise_of(record):
             request, actions = disguise.renamed([request, actions])
-        return Case(request, record, tuple(Write.of(a["name"], a["arguments"]) for a in actions))
+        reference = tuple(Write.of(action["name"], action["arguments"]) for action in actions)
+        return Case(request, record, reference, {"phone_number": _ID.findall(request)[0]})
 
     def _disguise_of(self, case: Record) -> Disguise | None:
         if case.get("disguise") is None:

@@ -11,6 +11,7 @@ import typer
 from bpop.errors import InputError
 from harness.cli.shell import JsonFlag, progress_bar, say, show_table
 
+MAX_LINKS = 10
 LOG_SECONDS = 15  # between lines of progress, where there is no terminal for a bar
 
 
@@ -52,8 +53,9 @@ def sweep(
     from harness.results import caveats, summarise
 
     results, summary = finished.results, summarise(finished.results)
-    rows = (map(cell_text, row) for row in summary.itertuples())
-    show_table(["method", *summary.columns], map(list, rows), stderr=as_json)
+    table = summary.reset_index()
+    rows = ([*map(cell_text, row)] for row in table.itertuples(index=False))
+    show_table(list(table.columns), rows, names=summary.index.nlevels, stderr=as_json)
     for line in caveats(results):
         say(line, stderr=as_json)
     reused = f", reusing {finished.reused} finished jobs" if finished.reused else ""
@@ -76,12 +78,15 @@ def ui(
     ] = None,
 ) -> None:
     """Open MLflow's UI on the sweeps run from this folder."""
+    from harness.overview import links
     from harness.tracking import resolve_uri, sqlite_file
 
     uri = resolve_uri(tracking_uri)
     if (database := sqlite_file(uri)) and not database.exists():
         raise InputError(f"{database}: no sweep has been logged here; try `bpop sweep smoke`")
     say(f"MLflow will be at http://127.0.0.1:{port} in a few seconds. Ctrl-C stops it.")
+    for name, path in list(links(uri).items())[:MAX_LINKS] if database else ():
+        say(f"Compare the methods of {name}: http://127.0.0.1:{port}{path}")
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")  # a dozen idle processes
     server = ["server", "--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port)]
     os.execv(sys.executable, [sys.executable, "-m", "mlflow", *server, "--workers", "1"])

@@ -1,10 +1,21 @@
 """Self-contained HTML reports: no script, and nothing fetched."""
 
 import base64
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Section(NamedTuple):
+    title: str
+    text: str
+    tables: Sequence["pd.DataFrame"] = ()
+    figures: Sequence[str] = ()
 
 
 def render(template: str, **context: Any) -> str:

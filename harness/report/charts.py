@@ -41,6 +41,11 @@ _LINES = {
     "heuristics": ("#78716c", ">:"),
     "probe": ("#15803d", "-"),
     "probe_unverified": ("#84cc16", "-."),
+    "rehearsed": ("#15803d", "o-"),
+    "logs": ("#2563eb", "s-"),
+    "flat": ("#dc2626", "^:"),
+    "escalate": ("#78716c", "x:"),
+    "recorded": ("#0f172a", "--"),
     "random_orders": ("#d97706", "--"),
     "paper_protocol": ("#2563eb", ":"),
 }
@@ -67,7 +72,9 @@ def as_svg(figure: Figure) -> str:
     return text.getvalue()
 
 
-def by_scenario(rows: "pd.DataFrame", x: str, y: str, x_label: str, y_label: str) -> str:
+def by_scenario(
+    rows: "pd.DataFrame", x: str, y: str, x_label: str, y_label: str, *, spread: bool = False
+) -> str:
     """The mean of `y` against `x`: a panel per scenario, and a line per method."""
     scenarios = rows.groupby("scenario", sort=False)
     columns = min(len(scenarios), 3)
@@ -78,8 +85,11 @@ def by_scenario(rows: "pd.DataFrame", x: str, y: str, x_label: str, y_label: str
         for panel, (scenario, own) in zip(panels, scenarios, strict=False):
             for method, points in own.groupby("method", sort=False):
                 colour, style = _LINES[method]
-                means = points.groupby(x)[y].mean()
-                (legend[method],) = panel.plot(means, style, color=colour, markersize=4)
+                values = points.groupby(x)[y]
+                (legend[method],) = panel.plot(values.mean(), style, color=colour, markersize=4)
+                if spread:
+                    low, high = values.quantile(0.1), values.quantile(0.9)
+                    panel.fill_between(low.index, low, high, color=colour, alpha=0.12, linewidth=0)
             panel.set_title(scenario)
             panel.grid(alpha=0.25)
         for panel in panels[len(scenarios) :]:

@@ -1,7 +1,6 @@
 """A sweep's `report.html`."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -9,9 +8,10 @@ from bpop.inference.posterior import Posterior
 from executors.spec import MODES
 from harness.config import ESTIMATES, GRAPH_ESTIMATES, PROBERS, Config
 from harness.datasets.cloud import cloud_scenarios
-from harness.grid import Entry, Job
+from harness.grid import Job
+from harness.job import Entry
 from harness.outcome import POSTERIOR
-from harness.report import charts, paper, render
+from harness.report import Section, charts, paper, render
 from harness.results import caveats, summarise
 from harness.store import Store
 from harness.tracking import shown_config
@@ -26,13 +26,6 @@ _PROTOCOLS = {
     "wfcommons": "Synthetic orders are drawn from the true graph until the IP-Cov target is met.",
 }
 _METRICS = {"f1": "Cover F1", "feasibility": "Feasibility", "missed": "Missed dependencies"}
-
-
-class Section(NamedTuple):
-    title: str
-    text: str
-    tables: Sequence[pd.DataFrame] = ()
-    figures: Sequence[str] = ()
 
 
 def sweep_report(results: pd.DataFrame, jobs: list[Job], config: Config, store: Store) -> str:

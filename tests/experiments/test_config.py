@@ -14,7 +14,7 @@ def ids(*overrides):
     return {job.id for job in expand(load_config("smoke", list(overrides)))}
 
 
-@pytest.mark.parametrize("name", bundled_configs())
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"agents", "procedures"}))
 def test_bundled_configs_expand(name):
     assert expand(load_config(name))
 
@@ -24,14 +24,28 @@ def test_the_cloud_grid_is_the_papers():
     jobs = expand(config)
     assert sum(job.task == "bpop" for job in jobs) == 120
     assert sum(job.task == "inductive" for job in jobs) == 30
-    assert (sum(len(job.entries) for job in jobs), config.iterations >= 10**6) == (960, True)
+    assert (sum(len(job.entries) for job in jobs), config.iterations >= 10**6) == (1200, True)
 
 
 def test_identity_covers_what_bears_on_a_result_and_nothing_else():
     base = ids()
     assert ids("output_dir=elsewhere", "ray.workers=1", "name=other") == base
     assert base < ids("epsilon=[0.01,0.02]", "seeds=[1,0]")
-    assert len(base - ids("chains=2")) == len(base - ids("queue_jump.iterations=5")) == 4
+    assert len(base - ids("utility=uniform")) == len(base - ids("queue_jump.iterations=5")) == 4
+    assert len(base - ids("chains=2")) == 8
+    assert ids("max_iterations=5") == base  # with no `iterations`, there is nothing to run past
+
+
+def test_jobs_keep_the_names_under_which_release_0_1_stored_them():
+    assert {"5707b8442d9fbca1", "6efaf0b317d0a636", "4c36d8d6d08db736"} < ids()
+
+
+def test_the_graph_sampler_takes_no_key_of_the_papers_model():
+    jobs = expand(load_config("cloud", ["sampler=Graph", "dimensions=2", "methods=[bpop,graph]"]))
+    chosen = {
+        (j.options["sampler"], j.options["iterations"], j.options["dimensions"]) for j in jobs
+    }
+    assert (chosen, len({job.id for job in jobs})) == ({("graph", None, None)}, 240)
 
 
 def test_identity_follows_a_users_file(tmp_path):
@@ -65,6 +79,9 @@ def test_a_config_as_people_save_it(tmp_path, encoding):
         ("scenarios=[loop.csv]", "loop.csv: the edges form a cycle"),
         ("seeds=3", "seeds takes a list"),
         ("seeds=[1,1]", "twice"),
+        ("sampler=auto", "choose from: tuned, paper, graph"),
+        ("max_iterations=0", "max_iterations must be from 1"),
+        ("protocol=agents", "methods: 'bpop'.*rehearsed"),
         ("oops", "key=value"),
     ],
 )

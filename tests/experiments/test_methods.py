@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from bpop import PartialOrder
@@ -7,6 +8,8 @@ from harness.baselines.queue_jump import queue_jump
 from harness.config import load_config
 from harness.datasets.cloud import cloud_scenarios
 from harness.grid import expand
+from harness.outcome import Paused
+from harness.report.paper import beside_paper
 from harness.simulated import execute
 from harness.work import perform
 
@@ -56,3 +59,59 @@ def test_a_missing_edge_shows_in_the_execution_metrics():
     metrics = execute(scenario, PartialOrder.from_edges(edges, scenario.truth.actions), options, 0)
     assert (metrics["expert/completeness"], metrics["hybrid/completeness"]) == (0, 1)
     assert (metrics["hybrid/task_fallback"], metrics["hybrid/fallback_layer"]) == (1, 4)
+
+
+def metrics_of(config, *overrides):
+    jobs = expand(load_config(config, list(overrides)))
+    return [perform(job).estimates[job.entries[0].method].metrics for job in jobs]
+
+
+def test_a_cell_runs_on_until_it_converges_within_its_cap():
+    cell = ["scenarios=eip_slb_ecs", "ip_cov=1.0", "methods=bpop", "iterations=4000"]
+    (short,), (capped,), (long,) = (
+        metrics_of("smoke", *cell, f"max_iterations={cap}") for cap in ("null", 8000, 10**7)
+    )
+    assert [m["converged"] for m in (short, capped, long)] == [0, 0, 1]
+    assert short["iterations"] < capped["iterations"] <= 8000 < long["iterations"] < 10**7
+
+    (job,) = expand(load_config("smoke", [*cell, f"max_iterations={10**7}"]))
+    result = perform(job, None, 0)
+    while isinstance(result, Paused):
+        result = perform(job, result.checkpoint, 0)
+    assert result.estimates["bpop"].metrics | {"seconds": 0} == long | {"seconds": 0}
+
+
+def test_the_graph_prior_is_a_method():
+    (found,) = metrics_of("noise", "scenarios=eip_slb_ecs", "seeds=[0]", "methods=graph_safe")
+    assert (found["converged"], found["f1"] > 0.8) == (1, True)
+
+
+def test_what_probing_owes_to_the_registry_and_to_verify():
+    cell = ["scenarios=simple_ecs", "seeds=[0]", "iterations=20000"]
+    found = metrics_of("probe", *cell, "methods=[registry,probe_unverified,probe]")
+    assert [m["missed"] for m in found] == [1, 1, 0]  # no call fails for a late firewall rule
+
+
+def test_the_papers_figures_stand_beside_the_papers_estimator():
+    def rows(scenarios, target):
+        cell = {
+            "ip_cov_target": target,
+            "epsilon": 0.01,
+            "feasibility": 1,
+            "with_alpha_0.5/f1": 0.7,
+        }
+        return pd.DataFrame(
+            cell | {"scenario": scenario, "method": method, "f1": f1}
+            for scenario in scenarios
+            for method, f1 in (("bpop", 0.5), ("bpop_safe", 1.0))
+        )
+
+    cloud = rows(cloud_scenarios(), 1.0)
+    assert beside_paper(cloud, "cloud")[0].loc["1"].tolist() == pytest.approx([0.5, 0.946, -0.446])
+    assert (
+        beside_paper(cloud, "cloud", alpha=0.5)
+        == beside_paper(cloud, "cloud", sampler="graph")
+        == []
+    )
+    (workflows,) = beside_paper(rows(["srasearch", "epigenomics"], 0.95), "wfcommons")
+    assert workflows.ours.to_dict() == {"srasearch, α 0.50": 0.7, "epigenomics, α 0.33": 0.5}

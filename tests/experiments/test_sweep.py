@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 from bpop import Plan, Posterior
+from harness.overview import links
 
 HERE = Path(__file__).parent
 GRID = [
@@ -63,7 +64,8 @@ def wait_until(condition):
 def undisturbed(tmp_path_factory):
     """One embedded worker, with the sockets of all its processes watched."""
     folder = tmp_path_factory.mktemp("undisturbed")
-    watch = {"PYTHONPATH": str(HERE / "watch"), "SOCKET_LOG": str(folder / "sockets")}
+    path = os.pathsep.join([str(HERE / "watch"), str(HERE.parents[1])])
+    watch = {"PYTHONPATH": path, "SOCKET_LOG": str(folder / "sockets")}
     process, hosts, names = start_sweep(folder, *GRID, "ray.workers=1", **watch), set(), set()
     while process.poll() is None:  # Ray's own daemons are not Python, so the hook cannot see them
         with contextlib.suppress(psutil.Error):
@@ -110,6 +112,19 @@ def test_results_reach_the_csv_the_report_and_mlflow(undisturbed):
         files / "posterior.npz"
     ).order("threshold")
     assert (files / "against_truth.svg").exists()
+
+
+def test_mlflow_has_a_view_that_compares_the_methods(undisturbed):
+    folder = undisturbed[0]
+    client, _, runs = runs_in(uri := f"sqlite:///{folder}/mlruns/mlflow.db")
+    means = results(folder).groupby("method").f1.mean().to_dict()
+    overview = client.get_experiment_by_name("smoke by method").experiment_id
+    shown = {run.info.run_name: run.data.metrics["F1"] for run in client.search_runs([overview])}
+    assert shown == pytest.approx(means)
+    (parent,) = (run for run in runs if run.info.run_name == "smoke")
+    assert parent.data.metrics["F1/bpop"] == pytest.approx(means["bpop"])
+    assert list(links(uri)) == ["smoke"]
+    assert links(uri)["smoke"].startswith(f"/#/experiments/{overview}/runs?")
 
 
 def test_a_failed_cell_a_wider_grid_and_fresh(tmp_path):
