@@ -13,6 +13,7 @@ import numpy as np
 from bpop.inference import paper, start, tuned
 from bpop.inference.bits import words_for
 from bpop.inference.graph import sampler as graph
+from bpop.inference.graph.screen import Screen, new_screen
 from bpop.inference.latent import Point, new_latent, point_of
 from bpop.inference.likelihood import new_likelihood
 from bpop.inference.metropolis import Draws, Free, new_draws
@@ -99,7 +100,7 @@ def new_chain(problem: Problem, number: int) -> Chain:
     if settings.sampler == "graph":
         epsilon = start.FIRST_EPSILON if settings.epsilon == "infer" else float(settings.epsilon)
         empty = graph.Graph(np.zeros((problem.size, words_for(problem.size)), np.int64), epsilon)
-        return Chain(empty, (), dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
+        return Chain(empty, new_screen(problem.model.runs), dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
     tuning: tuple[np.ndarray, ...]
     if settings.sampler == "paper":
         point = start.from_prior(problem.size, settings.dimensions, rng)
@@ -122,7 +123,7 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
     draws = new_draws(sweeps, problem.size)
     point: Point | graph.Graph
     if isinstance(chain.point, graph.Graph):
-        point = graph.run(problem.model, chain.point, rng, problem.free.epsilon, draws)
+        point = graph.run(problem.model, chain.point, Screen(*tuning), rng, problem.free.epsilon, warm_up - chain.sweeps, draws)
     else:
         latent, likelihood = new_latent(chain.point), new_likelihood(problem.steps)
         if problem.settings.sampler == "paper":

@@ -23,8 +23,11 @@ from bpop.inference.graph.dag import CHILDREN, PARENTS
 from bpop.inference.jit import inlined
 
 CONCENTRATION = 1.0
+TAIL = 1.0
+MANY = 3
 LEAST_MEMBERS = 3
 MOST_KINDS = 32
+NOVELTY = (1 / 2, 1 / 6, 1 / 12, 1 / 4)
 
 Counts = NDArray[np.int32]
 
@@ -36,6 +39,7 @@ class Degrees(NamedTuple):
     degree: Counts  # [side, action, the neighbours' kind]
     actions: Counts  # [side, kind, the neighbours' kind, degree]: how many have that degree
     edges: Counts  # [the parent's kind, the child's]
+    growth: Floats
     novelty: Floats  # by degree: its weight before any action has it
 
 
@@ -53,15 +57,18 @@ def kinds_of(actions: Sequence[object]) -> NDArray[np.int64]:
 
 def empty_degrees(kind: NDArray[np.int64]) -> Degrees:
     size, members = len(kind), np.bincount(kind)
-    kinds, degrees = len(members), np.arange(members.max() + 1)
-    actions = np.zeros((2, kinds, kinds, len(degrees)), dtype=np.int32)
+    kinds, degrees = len(members), np.arange(size + MANY)
+    within = np.ones(len(degrees))
+    within[MANY:] = degrees[MANY:] ** -TAIL / (degrees[MANY:] ** -TAIL).sum()
+    actions = np.zeros((2, kinds, kinds, MANY + 1), dtype=np.int32)
     actions[..., 0] = members[:, None]
     return Degrees(
         kind,
         np.zeros((2, size, kinds), dtype=np.int32),
         actions,
         np.zeros((kinds, kinds), dtype=np.int32),
-        CONCENTRATION / ((degrees + 1) * (degrees + 2)),
+        np.r_[1, degrees[1:] * within[1:] / within[:-1]],
+        CONCENTRATION * np.array(NOVELTY),
     )
 
 
@@ -81,7 +88,8 @@ def _count_end(degrees: Degrees, side: int, action: int, kind: int, change: int)
     actions = degrees.actions[side, degrees.kind[action], kind]
     old = degrees.degree[side, action, kind]
     new = degrees.degree[side, action, kind] = old + change
-    actions[old] -= 1
-    ratio = (actions[new] + degrees.novelty[new]) / (actions[old] + degrees.novelty[old])
-    actions[new] += 1
-    return ratio * new if change > 0 else ratio / old
+    was, now = min(old, MANY), min(new, MANY)
+    actions[was] -= 1
+    ratio = (actions[now] + degrees.novelty[now]) / (actions[was] + degrees.novelty[was])
+    actions[now] += 1
+    return ratio * degrees.growth[new] if change > 0 else ratio / degrees.growth[old]

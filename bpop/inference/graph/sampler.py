@@ -14,6 +14,8 @@ from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag, close, empty_dag, f
 from bpop.inference.graph.frontier import Frontiers, Runs, empty_frontiers, runs_of
 from bpop.inference.graph.moves import Edit, propose
 from bpop.inference.graph.prior import Degrees, count_edge, empty_degrees, kinds_of
+from bpop.inference.graph.screen import Screen, calibrate, guess
+from bpop.inference.moves import accepts
 from bpop.inference.jit import compiled, inlined, kernel
 from bpop.inference.metropolis import Draws
 from bpop.inference.priors import EPSILON_SHAPES
@@ -39,6 +41,7 @@ class State(NamedTuple):
     dag: Dag
     degrees: Degrees
     frontiers: Frontiers
+    screen: Screen
 
 
 def model_of(log: Log) -> Model:
@@ -50,12 +53,12 @@ def sweep_length(size: int) -> int:
     return 40 * size
 
 
-def run(model: Model, graph: Graph, rng: Generator, epsilon_free: bool, draws: Draws) -> Graph:
+def run(model: Model, graph: Graph, screen: Screen, rng: Generator, epsilon_free: bool, warm_up: int, draws: Draws) -> Graph:
     """Fill `draws`, one per sweep, and return the last state."""
     size = len(graph.parents)
-    state = State(empty_dag(size), empty_degrees(model.kinds), empty_frontiers(model.runs))
+    state = State(empty_dag(size), empty_degrees(model.kinds), empty_frontiers(model.runs), screen)
     iterations = sweep_length(size) if size > 1 else 0
-    epsilon = _run(state, model.candidates, graph, rng, epsilon_free, iterations, draws)
+    epsilon = _run(state, model.candidates, graph, rng, epsilon_free, warm_up, iterations, draws)
     return Graph(state.dag.neighbours[PARENTS].copy(), epsilon)
 
 
@@ -66,12 +69,15 @@ def _run(
     graph: Graph,
     rng: Generator,
     epsilon_free: bool,
+    warm_up: int,
     iterations: int,
     draws: Draws,
 ) -> float:
     epsilon = graph.epsilon
     _restore(state, graph)
     for draw in range(len(draws.values)):
+        if draw < warm_up:
+            calibrate(state.screen, state.frontiers, epsilon)
         _sweep(state, candidates, rng, epsilon, iterations)
         fit = frontier.log_likelihood(state.frontiers, epsilon)
         if epsilon_free:
@@ -114,9 +120,12 @@ def _sweep(
             if is_empty(frontiers.changed):
                 accepted = rng.random() < ratio
             else:
-                accepted = rng.random() < ratio * math.exp(frontier.shift(frontiers, epsilon))
-                if not accepted:
-                    frontier.unshift(frontiers)
+                log_odds = math.log(ratio)
+                guessed = guess(state.screen, frontiers, log_odds)
+                if accepts(rng, guessed):
+                    accepted = accepts(rng, log_odds + frontier.shift(frontiers, epsilon) - guessed)
+                    if not accepted:
+                        frontier.unshift(frontiers)
                 frontier.settle(frontiers, accepted)
         if not accepted:
             _apply(state, edit, -1)

@@ -1,0 +1,60 @@
+"""A cheap guess at a move's effect on the likelihood, to reject most moves without computing it.
+
+The guess holds every frontier at the width that it had when warm-up ended, so it takes two lookups
+per run. As in `bpop.inference.screen`, it changes sign when the move is reversed, and acceptance in
+two stages leaves the posterior exact however poor it is.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpop.inference.bits import members
+from bpop.inference.graph.frontier import Frontiers, Runs
+from bpop.inference.jit import compiled, vectorised
+
+DOUBT = 0.25  # the share of each run's effect that may be wrong
+CAP = 6.0  # so that one move in 400 gets a hearing, whatever the guess
+
+
+class Screen(NamedTuple):
+    clock: NDArray[np.float32]  # [run, time]: what an action gains by being ready only then
+    slip: NDArray[np.float32]  # [action, run]: what it loses by not being ready in time
+
+
+def new_screen(runs: Runs) -> Screen:
+    size, count = runs.done.shape
+    return Screen(np.zeros((count, size + 1), np.float32), np.zeros((size, count), np.float32))
+
+
+@compiled
+def calibrate(screen: Screen, frontiers: Frontiers, epsilon: float) -> None:
+    runs = frontiers.runs
+    for run in range(len(runs.weight)):
+        width, weight = frontiers.width[run], runs.weight[run]
+        for step in range(runs.remaining[run, 0]):
+            screen.clock[run, step + 1] = screen.clock[run, step] + weight / width[step]
+        for action in range(len(runs.done)):
+            step = runs.done[action, run] - 1
+            if step >= 0:
+                odds = (1 / epsilon - 1) * runs.remaining[run, step] / width[step]
+                screen.slip[action, run] = weight * math.log1p(odds)
+
+
+@vectorised
+def guess(screen: Screen, frontiers: Frontiers, log_odds: float) -> float:
+    """Of `log_odds` plus the trial times' effect: nearer to zero than the truth, as a rule."""
+    net = gross = np.float32(0)
+    for action in members(frontiers.changed):
+        done = frontiers.runs.done[action]
+        for run in range(len(done)):
+            old = min(frontiers.ready[action, run], done[run])
+            new = min(frontiers.trial[action, run], done[run])
+            effect = screen.clock[run, np.uint16(new)] - screen.clock[run, np.uint16(old)]
+            effect -= screen.slip[action, run] * np.float32((new == done[run]) - (old == done[run]))
+            net += effect
+            gross += abs(effect)
+    total = log_odds + net
+    return math.copysign(min(max(abs(total) - DOUBT * gross, 0.0), CAP), total)
