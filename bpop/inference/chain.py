@@ -16,7 +16,7 @@ from bpop.inference.graph import sampler as graph
 from bpop.inference.graph.screen import Screen, new_screen
 from bpop.inference.latent import Point, new_latent, point_of
 from bpop.inference.likelihood import new_likelihood
-from bpop.inference.metropolis import Draws, Free, new_draws
+from bpop.inference.metropolis import Draws, Free, Schedule, new_draws
 from bpop.inference.settings import Settings, check_size
 from bpop.inference.steps import Steps, steps_of
 from bpop.order import PartialOrder
@@ -97,12 +97,12 @@ class Chain:
 def new_chain(problem: Problem, number: int) -> Chain:
     settings = problem.settings
     rng = np.random.default_rng([settings.seed, number])
-    if settings.sampler == "graph":
-        epsilon = start.FIRST_EPSILON if settings.epsilon == "infer" else float(settings.epsilon)
-        empty = graph.Graph(np.zeros((problem.size, words_for(problem.size)), np.int64), epsilon)
-        return Chain(empty, new_screen(problem.model.runs), dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
+    point: Point | graph.Graph
     tuning: tuple[np.ndarray, ...]
-    if settings.sampler == "paper":
+    if settings.sampler == "graph":
+        point = graph.no_edges(problem.size, start.FIRST_EPSILON)
+        tuning = new_screen(problem.model.runs)
+    elif settings.sampler == "paper":
         point = start.from_prior(problem.size, settings.dimensions, rng)
         tuning = (paper.new_cycle(problem.size, problem.free),)
     else:
@@ -110,7 +110,7 @@ def new_chain(problem: Problem, number: int) -> Chain:
         tuning = tuned.new_tuning(problem.log)
     if settings.epsilon != "infer":
         point = point._replace(epsilon=settings.epsilon)
-    if not problem.free.beta:
+    if isinstance(point, Point) and not problem.free.beta:
         point = point._replace(beta=0.0)
     return Chain(point, tuning, dict(rng.bit_generator.state), 0, new_draws(0, problem.size))
 
@@ -121,17 +121,8 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
     rng.bit_generator.state = chain.random
     tuning = tuple(array.copy() for array in chain.tuning)
     draws = new_draws(sweeps, problem.size)
-    point: Point | graph.Graph
-    if isinstance(chain.point, graph.Graph):
-        point = graph.run(problem.model, chain.point, Screen(*tuning), rng, problem.free.epsilon, warm_up - chain.sweeps, draws)
-    else:
-        latent, likelihood = new_latent(chain.point), new_likelihood(problem.steps)
-        if problem.settings.sampler == "paper":
-            paper.run(latent, likelihood, rng, tuning[0], chain.sweeps, draws)
-        else:
-            schedule = tuned.Schedule(chain.sweeps, warm_up, problem.sweep_length)
-            tuned.run(latent, likelihood, rng, tuned.Tuning(*tuning), problem.free, schedule, draws)
-        point = point_of(latent.current)
+    schedule = Schedule(chain.sweeps, warm_up, problem.sweep_length)
+    point = _run(problem, chain.point, tuning, rng, schedule, draws)
 
     total = chain.sweeps + sweeps
     stride = problem.stride(total)
@@ -142,3 +133,22 @@ def advance(problem: Problem, chain: Chain, sweeps: int, warm_up: int) -> Chain:
         np.concatenate([chain.history.orders[older], draws.orders[newer]]),
     )
     return Chain(point, tuning, dict(rng.bit_generator.state), total, history)
+
+
+def _run(
+    problem: Problem,
+    point: Point | graph.Graph,
+    tuning: tuple[np.ndarray, ...],
+    rng: np.random.Generator,
+    schedule: Schedule,
+    draws: Draws,
+) -> Point | graph.Graph:
+    """Fill `draws`, adapt `tuning` in place, and return the last state."""
+    if isinstance(point, graph.Graph):
+        return graph.run(problem.model, point, Screen(*tuning), rng, problem.free, schedule, draws)
+    latent, likelihood = new_latent(point), new_likelihood(problem.steps)
+    if problem.settings.sampler == "paper":
+        paper.run(latent, likelihood, rng, tuning[0], schedule.done, draws)
+    else:
+        tuned.run(latent, likelihood, rng, tuned.Tuning(*tuning), problem.free, schedule, draws)
+    return point_of(latent.current)

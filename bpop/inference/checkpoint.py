@@ -40,11 +40,9 @@ def load_checkpoint(path: PathLike) -> Sampling:
 
     def chain(number: int, point: list[float], random: dict[str, object]) -> Chain:
         tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
-        parents = arrays.get(f"{number}.parents")
+        kind = Graph if f"{number}.parents" in arrays else Point
         return Chain(
-            Point(arrays[f"{number}.position"], *point)
-            if parents is None
-            else Graph(parents, *point),
+            kind(arrays[f"{number}.{kind._fields[0]}"], *point),
             tuple(arrays[name] for name in tuning),
             random,
             header["sweeps"],

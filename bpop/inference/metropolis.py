@@ -1,4 +1,4 @@
-"""Accepting or rejecting a proposal, and recording the state: what both samplers share."""
+"""Accepting or rejecting a proposal, and recording the state: what the samplers share."""
 
 from typing import NamedTuple
 
@@ -20,6 +20,12 @@ class Free(NamedTuple):
     beta: bool
     epsilon: bool
     dimensions: bool
+
+
+class Schedule(NamedTuple):
+    done: int  # sweeps so far
+    warm_up: int  # in sweeps
+    iterations: int  # per sweep
 
 
 class Draws(NamedTuple):

@@ -17,6 +17,7 @@ import numpy as np
 from bpop.inference import tuned
 from bpop.inference.chain import Chain, Problem, advance, new_chain
 from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose
+from bpop.inference.graph import sampler as graph
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
 from bpop.traces.log import Log
@@ -24,7 +25,6 @@ from bpop.traces.log import Log
 STEP_SECONDS = 0.25
 CHECK_GROWTH = 1.2
 LEAST_SWEEPS = 16
-GRAPH_WARM_UP = 200  # sweeps; nothing adapts, so this is only the least burn-in
 CHEAP_WORK = 500_000  # small problems get about this many iterations, needed or not
 
 Mapper = Callable[[Callable[[Chain], Chain], Iterable[Chain]], Iterable[Chain]]
@@ -69,7 +69,7 @@ def begin(problem: Problem) -> Sampling:
         sweeps = max(math.ceil(settings.iterations / problem.sweep_length), LEAST_SWEEPS)
         return Sampling(chains, warm_up=sweeps // 2, milestone=sweeps)
     if settings.sampler == "graph":
-        return Sampling(chains, GRAPH_WARM_UP, milestone=GRAPH_WARM_UP + MIN_ESS)
+        return Sampling(chains, graph.WARM_UP, milestone=graph.WARM_UP + MIN_ESS)
     warm_up = tuned.warm_up_length(problem.size) // problem.sweep_length
     cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.runs))
     return Sampling(chains, warm_up, milestone=warm_up + max(warm_up // 2, MIN_ESS, cheap))

@@ -20,7 +20,15 @@ from bpop.inference.branches import swap_branches
 from bpop.inference.jit import compiled, inlined, kernel
 from bpop.inference.latent import Latent, keep, order_changed, relate_all, size_of
 from bpop.inference.likelihood import Likelihood, log_ratio, settle
-from bpop.inference.metropolis import Draws, Free, conclude, decide_parameter, record, refresh
+from bpop.inference.metropolis import (
+    Draws,
+    Free,
+    Schedule,
+    conclude,
+    decide_parameter,
+    record,
+    refresh,
+)
 from bpop.traces.log import Log
 
 FADING_SHARE = 0.8  # of warm-up; the rest lets the last dimension settle
@@ -30,12 +38,6 @@ TARGET_ACCEPTANCE = 0.44  # the best rate for a random walk in one variable
 class Tuning(NamedTuple):
     worth: Floats
     spreads: Floats  # of the walks on β and ε
-
-
-class Schedule(NamedTuple):
-    done: int  # sweeps so far
-    warm_up: int  # in sweeps
-    iterations: int  # per sweep
 
 
 def new_tuning(log: Log) -> Tuning:

@@ -33,17 +33,22 @@ def every_dag(size):
 
 def prior_weight(edges, kinds):
     """The formula of `prior`, written out."""
-    weight = 1.0
+    size, weight = len(kinds), 1.0
+    tail = sum(1 / degree for degree in range(prior.MANY, size + prior.MANY))
     for above, below in product(set(kinds), repeat=2):
         block = [edge for edge in edges if (kinds[edge[0]], kinds[edge[1]]) == (above, below)]
         weight /= math.factorial(len(block))
         for end, kind in enumerate((above, below)):
-            drawn = Counter()
-            for action in (a for a in range(len(kinds)) if kinds[a] == kind):
+            urn = prior.URN[min(kind, 1)].tolist()
+            for action in (action for action in range(size) if kinds[action] == kind):
                 degree = sum(edge[end] == action for edge in block)
-                novelty = prior.CONCENTRATION / ((degree + 1) * (degree + 2))
-                weight *= (drawn[degree] + novelty) * math.factorial(degree)
-                drawn[degree] += 1
+                choice = min(degree, prior.MANY)
+                weight *= urn[choice] * math.factorial(degree)
+                weight /= degree * tail if choice == prior.MANY else 1
+                urn[choice] += 1
+    for end in (0, 1):
+        for action, degree in Counter(edge[end] for edge in edges).items():
+            weight *= math.prod(prior.BONUS[min(kinds[action], 1), :degree].tolist())
     return weight
 
 
@@ -63,7 +68,8 @@ def every_order(actions):
 def exact_posterior(actions, runs, epsilon):
     """The probability of each pair, and the mean of ε."""
     closures, weights = every_order(actions)
-    grid = np.array([epsilon]) if epsilon != "infer" else beta(1, 19).ppf(np.r_[0.5:400] / 400)
+    quantiles = beta(1, 19 + prior.CLEAN_RUNS * len(actions)).ppf(np.r_[0.5:400] / 400)
+    grid = np.array([epsilon]) if epsilon != "infer" else quantiles
     joint = np.outer(weights, np.ones(len(grid)))
     for run in runs:
         for step in range(len(run)):
@@ -75,7 +81,7 @@ def exact_posterior(actions, runs, epsilon):
 
 
 RUNS = {
-    "no runs": [],
+    "one pair": [[0, 4]] * 4,
     "clean": [[0, 1, 2, 3, 4], [0, 2, 1, 3, 4], [0, 3, 1, 2, 4]],
     "noisy": [[0, 1, 2, 3, 4]] * 3 + [[0, 2, 1, 3, 4], [4, 0, 1, 2, 3], [1, 0, 3, 2, 4]],
     "incomplete": [[0, 1, 4], [0, 4], [2, 3], [3, 1, 4], [0, 2], [4, 3], [1], []],

@@ -10,6 +10,8 @@ from bpop.inference.jit import compiled, inlined
 
 PARENTS, CHILDREN = 0, 1  # the two sides of an action
 
+Edge = tuple[int, int]  # (parent, child)
+
 
 class Dag(NamedTuple):
     neighbours: Bits  # [side, action]
@@ -49,13 +51,31 @@ def neighbour(dag: Dag, side: int, action: int, rank: int) -> int:
 
 
 @compiled
+def leads(dag: Dag, source: int, target: int) -> bool:
+    """Whether a path leads from `source` down to `target`."""
+    for action in range(len(dag.waiting)):
+        dag.waiting[action] = 1
+    dag.queue[0], queued = source, 1
+    while queued:
+        queued -= 1
+        for child in members(dag.neighbours[CHILDREN, dag.queue[queued]]):
+            if child == target:
+                return True
+            if dag.waiting[child]:
+                dag.waiting[child], dag.queue[queued] = 0, child
+                queued += 1
+    return False
+
+
+@compiled
 def close(dag: Dag, descendants: Bits) -> None:
     """Fill the empty sets `descendants`, from the leaves up."""
     queued = 0
     for action in range(len(descendants)):
         dag.waiting[action] = degree(dag, CHILDREN, action)
-        dag.queue[queued] = action
-        queued += dag.waiting[action] == 0
+        if dag.waiting[action] == 0:
+            dag.queue[queued] = action
+            queued += 1
     for turn in range(len(descendants)):
         action = dag.queue[turn]
         for parent in members(dag.neighbours[PARENTS, action]):

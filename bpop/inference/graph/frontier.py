@@ -68,6 +68,11 @@ def may_precede(frontiers: Frontiers, one: int, other: int) -> bool:
 
 
 @inlined
+def mark_stale(frontiers: Frontiers, action: int) -> None:
+    frontiers.stale[action >> 6] |= 1 << (action & 63)
+
+
+@inlined
 def retime(frontiers: Frontiers, dag: Dag) -> None:
     """Find the trial times of the stale actions, and of the descendants that these delay."""
     done, trial, latest = frontiers.runs.done, frontiers.trial, frontiers.latest
@@ -117,6 +122,7 @@ def shift(frontiers: Frontiers, epsilon: float) -> float:
 
 @inlined
 def unshift(frontiers: Frontiers) -> None:
+    """Undo `shift`."""
     runs = frontiers.runs
     for action in members(frontiers.changed):
         for run in range(len(runs.weight)):

@@ -1,13 +1,15 @@
 """The prior on graphs: actions of one kind tend to have the same numbers of neighbours.
 
 For each pair of kinds, every action of the first draws its number of children in the second, and
-every action of the second its number of parents in the first. Each of the two lists is a Chinese
-restaurant process, so a number grows likelier each time that it is drawn. The loose ends are then
-joined at random, given that the totals agree and that the graph is simple and acyclic:
+every action of the second its number of parents in the first. The choices are 0, 1, 2 and "many",
+and each list of draws is a Pólya urn: a choice grows likelier each time that it is made. The loose
+ends are then joined at random, given that the totals agree and the graph is simple and acyclic:
 
     p(graph) ∝ Π over pairs of kinds of  p(out-degrees) · p(in-degrees) · Π degree! / edges!
 
-Sparsity is thus inferred, and so is a rule such as "each `map` feeds exactly one `merge`".
+Sparsity is thus inferred, and so is a rule such as "each `map` feeds exactly one `merge`". Those
+conditions favour empty graphs, and a missed edge costs more than a needless one, so an action's
+first few parents and children each earn a `BONUS`.
 """
 
 import re
@@ -21,13 +23,17 @@ from numpy.typing import NDArray
 from bpop.inference.bits import Floats
 from bpop.inference.graph.dag import CHILDREN, PARENTS
 from bpop.inference.jit import inlined
+from bpop.inference.priors import EPSILON_SHAPES
 
-CONCENTRATION = 1.0
-TAIL = 1.0
-MANY = 3
 LEAST_MEMBERS = 3
 MOST_KINDS = 32
-NOVELTY = (1 / 2, 1 / 6, 1 / 12, 1 / 4)
+MANY = 3  # from here up, degree d has a probability in proportion to 1 / d
+ASSORTED = 0  # the kind of the actions whose names say nothing
+
+# The first row is for assorted actions, which need not be alike, and the second for named kinds.
+URN = np.array([[2, 2, 2, 2], [1 / 2, 1 / 4, 1 / 8, 1 / 8]])  # at the start, by choice
+BONUS = np.array([[2.0, 2, 2, 1], [4, 1, 1, 1]])  # for the first, second, third and any later
+CLEAN_RUNS = 8
 
 Counts = NDArray[np.int32]
 
@@ -36,45 +42,59 @@ class Degrees(NamedTuple):
     """All that the prior reads of a graph."""
 
     kind: NDArray[np.int64]
+    total: Counts  # [side, action]
     degree: Counts  # [side, action, the neighbours' kind]
-    actions: Counts  # [side, kind, the neighbours' kind, degree]: how many have that degree
+    drawn: Counts  # [side, kind, the neighbours' kind, choice]: how many actions made it
     edges: Counts  # [the parent's kind, the child's]
-    growth: Floats
-    novelty: Floats  # by degree: its weight before any action has it
+    growth: Floats  # by degree d: d! · p(d | choice), over the same for d − 1
 
 
 def kinds_of(actions: Sequence[object]) -> NDArray[np.int64]:
-    """Names that differ only in their digits share a kind. Rare names are all of kind 0.
+    """Names that differ only in their digits share a kind, unless they are few, or all there are.
 
     >>> kinds_of(["split", "map_1", "map_2", "map_10", "merge"]).tolist()
     [0, 1, 1, 1, 0]
     """
     stems = [re.sub(r"\d+", "", str(action)) for action in actions]
-    frequent = Counter(stems).most_common(MOST_KINDS)
-    kinds = {stem: kind for kind, (stem, count) in enumerate(frequent, 1) if count >= LEAST_MEMBERS}
-    return np.array([kinds.get(stem, 0) for stem in stems], dtype=np.int64)
+    kinds = {
+        stem: kind
+        for kind, (stem, members) in enumerate(Counter(stems).most_common(MOST_KINDS), 1)
+        if LEAST_MEMBERS <= members < len(stems)
+    }
+    return np.array([kinds.get(stem, ASSORTED) for stem in stems], dtype=np.int64)
+
+
+@inlined
+def epsilon_shapes(size: int) -> tuple[float, float]:
+    """The Beta prior on ε: the paper's model's, as if `CLEAN_RUNS` had been seen without a slip.
+
+    The bonus grows with the number of actions, and so must this. Otherwise independent actions
+    would be explained by any dense graph, with an ε so high that the runs had no say.
+    """
+    return EPSILON_SHAPES[0], EPSILON_SHAPES[1] + CLEAN_RUNS * size
 
 
 def empty_degrees(kind: NDArray[np.int64]) -> Degrees:
     size, members = len(kind), np.bincount(kind)
-    kinds, degrees = len(members), np.arange(size + MANY)
-    within = np.ones(len(degrees))
-    within[MANY:] = degrees[MANY:] ** -TAIL / (degrees[MANY:] ** -TAIL).sum()
-    actions = np.zeros((2, kinds, kinds, MANY + 1), dtype=np.int32)
-    actions[..., 0] = members[:, None]
+    kinds = len(members)
+    drawn = np.zeros((2, kinds, kinds, MANY + 1), dtype=np.int32)
+    drawn[..., 0] = members[:, None]
+    growth = np.arange(size + MANY, dtype=np.float64)
+    growth[MANY] /= MANY * (1 / np.arange(MANY, size + MANY)).sum()
+    growth[MANY + 1 :] -= 1
     return Degrees(
         kind,
+        np.zeros((2, size), dtype=np.int32),
         np.zeros((2, size, kinds), dtype=np.int32),
-        actions,
+        drawn,
         np.zeros((kinds, kinds), dtype=np.int32),
-        np.r_[1, degrees[1:] * within[1:] / within[:-1]],
-        CONCENTRATION * np.array(NOVELTY),
+        growth,
     )
 
 
 @inlined
 def count_edge(degrees: Degrees, parent: int, child: int, change: int) -> float:
-    """Count an edge in (+1) or out (-1), and return the ratio of the new prior to the old."""
+    """Count an edge in (+1) or out (−1), and return the ratio of the new prior to the old."""
     above, below = degrees.kind[parent], degrees.kind[child]
     old = degrees.edges[above, below]
     degrees.edges[above, below] = old + change
@@ -85,11 +105,16 @@ def count_edge(degrees: Degrees, parent: int, child: int, change: int) -> float:
 
 @inlined
 def _count_end(degrees: Degrees, side: int, action: int, kind: int, change: int) -> float:
-    actions = degrees.actions[side, degrees.kind[action], kind]
-    old = degrees.degree[side, action, kind]
-    new = degrees.degree[side, action, kind] = old + change
-    was, now = min(old, MANY), min(new, MANY)
-    actions[was] -= 1
-    ratio = (actions[now] + degrees.novelty[now]) / (actions[was] + degrees.novelty[was])
-    actions[now] += 1
-    return ratio * degrees.growth[new] if change > 0 else ratio / degrees.growth[old]
+    named = int(degrees.kind[action] != ASSORTED)
+    degree, total = degrees.degree[side, action, kind], degrees.total[side, action]
+    degrees.degree[side, action, kind] += change
+    degrees.total[side, action] += change
+
+    drawn = degrees.drawn[side, degrees.kind[action], kind]
+    old, new = min(degree, MANY), min(degree + change, MANY)
+    drawn[old] -= 1
+    ratio = (drawn[new] + URN[named, new]) / (drawn[old] + URN[named, old])
+    drawn[new] += 1
+    if change > 0:
+        return ratio * degrees.growth[degree + 1] * BONUS[named, min(total, MANY)]
+    return ratio / (degrees.growth[degree] * BONUS[named, min(total - 1, MANY)])

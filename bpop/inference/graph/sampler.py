@@ -1,4 +1,9 @@
-"""Metropolis-Hastings over graphs. Nothing adapts, and every move keeps the posterior exact."""
+"""Metropolis-Hastings over graphs, from the graph with no edges.
+
+An edit is made in place and taken back if it is rejected. It is judged as cheaply as it can be: by
+the prior alone where no ready time moves, then by `screen`, and only then by the likelihood. The
+screen adapts in warm-up. After that nothing does, and every move leaves the posterior invariant.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,19 +12,20 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from bpop.inference.bits import Bits, common, copy, flip, is_empty, members
-from bpop.inference.graph import frontier
+from bpop.inference.bits import Bits, common, copy, is_empty, members, words_for
+from bpop.inference.graph import frontier, prior
 from bpop.inference.graph.candidates import Candidates, candidates_of
-from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag, close, empty_dag, flip_edge
-from bpop.inference.graph.frontier import Frontiers, Runs, empty_frontiers, runs_of
+from bpop.inference.graph.dag import PARENTS, Dag, Edge, close, empty_dag, flip_edge, leads
+from bpop.inference.graph.frontier import Frontiers, Runs
 from bpop.inference.graph.moves import Edit, propose
-from bpop.inference.graph.prior import Degrees, count_edge, empty_degrees, kinds_of
 from bpop.inference.graph.screen import Screen, calibrate, guess
-from bpop.inference.moves import accepts
 from bpop.inference.jit import compiled, inlined, kernel
-from bpop.inference.metropolis import Draws
-from bpop.inference.priors import EPSILON_SHAPES
+from bpop.inference.metropolis import Draws, Free, Schedule
+from bpop.inference.moves import accepts
 from bpop.traces.log import Log
+
+WARM_UP = 200  # sweeps, for a run that is given no length
+EPSILON_MOVES = 3  # per sweep
 
 
 class Graph(NamedTuple):
@@ -39,61 +45,64 @@ class Model(NamedTuple):
 
 class State(NamedTuple):
     dag: Dag
-    degrees: Degrees
+    degrees: prior.Degrees
     frontiers: Frontiers
     screen: Screen
+    candidates: Candidates
 
 
 def model_of(log: Log) -> Model:
-    runs = runs_of(log)
-    return Model(runs, kinds_of(log.actions), candidates_of(runs))
+    runs = frontier.runs_of(log)
+    return Model(runs, prior.kinds_of(log.actions), candidates_of(runs))
+
+
+def no_edges(size: int, epsilon: float) -> Graph:
+    return Graph(np.zeros((size, words_for(size)), dtype=np.int64), epsilon)
 
 
 def sweep_length(size: int) -> int:
+    """Iterations per draw."""
     return 40 * size
 
 
-def run(model: Model, graph: Graph, screen: Screen, rng: Generator, epsilon_free: bool, warm_up: int, draws: Draws) -> Graph:
+def run(
+    model: Model,
+    graph: Graph,
+    screen: Screen,
+    rng: Generator,
+    free: Free,
+    schedule: Schedule,
+    draws: Draws,
+) -> Graph:
     """Fill `draws`, one per sweep, and return the last state."""
-    size = len(graph.parents)
-    state = State(empty_dag(size), empty_degrees(model.kinds), empty_frontiers(model.runs), screen)
-    iterations = sweep_length(size) if size > 1 else 0
-    epsilon = _run(state, model.candidates, graph, rng, epsilon_free, warm_up, iterations, draws)
-    return Graph(state.dag.neighbours[PARENTS].copy(), epsilon)
+    dag, degrees = empty_dag(len(graph.parents)), prior.empty_degrees(model.kinds)
+    state = State(dag, degrees, frontier.empty_frontiers(model.runs), screen, model.candidates)
+    epsilon = _run(state, graph, rng, free, schedule, draws)
+    return Graph(dag.neighbours[PARENTS].copy(), epsilon)
 
 
 @kernel
 def _run(
-    state: State,
-    candidates: Candidates,
-    graph: Graph,
-    rng: Generator,
-    epsilon_free: bool,
-    warm_up: int,
-    iterations: int,
-    draws: Draws,
+    state: State, graph: Graph, rng: Generator, free: Free, schedule: Schedule, draws: Draws
 ) -> float:
-    epsilon = graph.epsilon
     _restore(state, graph)
+    epsilon = graph.epsilon
     for draw in range(len(draws.values)):
-        if draw < warm_up:
+        if schedule.done + draw < schedule.warm_up:
             calibrate(state.screen, state.frontiers, epsilon)
-        _sweep(state, candidates, rng, epsilon, iterations)
+        if len(graph.parents) > 1:
+            _move_edges(state, rng, epsilon, schedule.iterations)
         fit = frontier.log_likelihood(state.frontiers, epsilon)
-        if epsilon_free:
+        if free.epsilon:
             epsilon, fit = _move_epsilon(state.frontiers, rng, epsilon, fit)
-        close(state.dag, draws.orders[draw])
-        relations = 0
-        for descendants in draws.orders[draw]:
-            relations += common(descendants, descendants)
-        copy((fit, float(relations), 0.0, epsilon), draws.values[draw])
+        _record(draws, draw, state.dag, fit, epsilon)
     return epsilon
 
 
 @compiled
 def _restore(state: State, graph: Graph) -> None:
     for child in range(len(graph.parents)):
-        flip(state.frontiers.stale, child)
+        frontier.mark_stale(state.frontiers, child)
         for parent in members(graph.parents[child]):
             _flip(state, (parent, child), 1)
     frontier.retime(state.frontiers, state.dag)
@@ -102,86 +111,89 @@ def _restore(state: State, graph: Graph) -> None:
 
 
 @compiled
-def _sweep(
-    state: State, candidates: Candidates, rng: Generator, epsilon: float, iterations: int
-) -> None:
-    frontiers = state.frontiers
+def _move_edges(state: State, rng: Generator, epsilon: float, iterations: int) -> None:
     for _ in range(iterations):
-        edit = propose(state.dag, candidates, rng)
+        edit = propose(state.dag, state.candidates, rng)
         if edit.ratio == 0:
             continue
-        ratio = edit.ratio * _apply(state, edit, 1)
-        accepted = False
-        if not _closes_cycle(state, edit):
-            for _, child in edit.removed + edit.added:
-                if child >= 0:
-                    frontiers.stale[child >> 6] |= 1 << (child & 63)
-            frontier.retime(frontiers, state.dag)
-            if is_empty(frontiers.changed):
-                accepted = rng.random() < ratio
-            else:
-                log_odds = math.log(ratio)
-                guessed = guess(state.screen, frontiers, log_odds)
-                if accepts(rng, guessed):
-                    accepted = accepts(rng, log_odds + frontier.shift(frontiers, epsilon) - guessed)
-                    if not accepted:
-                        frontier.unshift(frontiers)
-                frontier.settle(frontiers, accepted)
+        odds = edit.ratio * _replace(state, edit.removed, edit.added)
+        if _closes_cycle(state, edit) or not _judge(state, edit, rng, odds, epsilon):
+            _replace(state, edit.added, edit.removed)
+
+
+@inlined
+def _judge(state: State, edit: Edit, rng: Generator, odds: float, epsilon: float) -> bool:
+    """Accept or reject, given the prior ratio × the proposal ratio, and settle the frontiers."""
+    frontiers = state.frontiers
+    for _, child in edit.removed + edit.added:
+        if child >= 0:
+            frontier.mark_stale(frontiers, child)
+    frontier.retime(frontiers, state.dag)
+    if is_empty(frontiers.changed):
+        return rng.random() < odds
+
+    log_odds = math.log(odds)
+    guessed = guess(state.screen, frontiers, log_odds)
+    accepted = accepts(rng, guessed)
+    if accepted:
+        accepted = accepts(rng, log_odds + frontier.shift(frontiers, epsilon) - guessed)
         if not accepted:
-            _apply(state, edit, -1)
-
-
-@inlined
-def _apply(state: State, edit: Edit, direction: int) -> float:
-    ratio = 1.0
-    for edge in edit.removed if direction > 0 else edit.added:
-        if edge[0] >= 0:
-            ratio *= _flip(state, edge, -1)
-    for edge in edit.added if direction > 0 else edit.removed:
-        if edge[0] >= 0:
-            ratio *= _flip(state, edge, 1)
-    return ratio
-
-
-@inlined
-def _flip(state: State, edge: tuple[int, int], change: int) -> float:
-    flip_edge(state.dag, edge[0], edge[1])
-    return count_edge(state.degrees, edge[0], edge[1], change)
+            frontier.unshift(frontiers)
+    frontier.settle(frontiers, accepted)
+    return accepted
 
 
 @inlined
 def _closes_cycle(state: State, edit: Edit) -> bool:
-    dag = state.dag
+    # The times are those of the old graph. They still hold, since no cycle can take in both of an
+    # exchange's new edges.
     for parent, child in edit.added:
-        if parent < 0 or not frontier.may_precede(state.frontiers, child, parent):
-            continue
-        for action in range(len(dag.waiting)):
-            dag.waiting[action] = 1
-        dag.queue[0], dag.waiting[child], queued = child, 0, 1
-        while queued:
-            queued -= 1
-            for other in members(dag.neighbours[CHILDREN, dag.queue[queued]]):
-                if other == parent:
-                    return True
-                if dag.waiting[other] and frontier.may_precede(state.frontiers, other, parent):
-                    dag.queue[queued] = other
-                    queued += 1
-                dag.waiting[other] = 0
+        suspect = parent >= 0 and frontier.may_precede(state.frontiers, child, parent)
+        if suspect and leads(state.dag, child, parent):
+            return True
     return False
+
+
+@inlined
+def _replace(state: State, old: tuple[Edge, Edge], new: tuple[Edge, Edge]) -> float:
+    """Change the graph, and return the ratio of the new prior to the old."""
+    ratio = 1.0
+    for turn, edge in enumerate(old + new):
+        if edge[0] >= 0:
+            ratio *= _flip(state, edge, -1 if turn < len(old) else 1)
+    return ratio
+
+
+@inlined
+def _flip(state: State, edge: Edge, change: int) -> float:
+    parent, child = edge
+    flip_edge(state.dag, parent, child)
+    return prior.count_edge(state.degrees, parent, child, change)
 
 
 @compiled
 def _move_epsilon(
     frontiers: Frontiers, rng: Generator, epsilon: float, fit: float
 ) -> tuple[float, float]:
+    """Walk on the log-odds of ε, in strides that suit the number of slips. Returns ε and `fit`."""
+    slipping, keeping = prior.epsilon_shapes(len(frontiers.ready))
     reach = 4 / math.sqrt(1 + frontier.slips(frontiers))
-    for _ in range(3):
+    for _ in range(EPSILON_MOVES):
         odds = epsilon / (1 - epsilon) * math.exp(reach * (2 * rng.random() - 1))
         trial = odds / (1 + odds)
         trial_fit = frontier.log_likelihood(frontiers, trial)
-        ratio = (trial / epsilon) ** EPSILON_SHAPES[0] * (
-            (1 - trial) / (1 - epsilon)
-        ) ** EPSILON_SHAPES[1]
-        if rng.random() < ratio * math.exp(trial_fit - fit):
+        log_odds = slipping * math.log(trial / epsilon)
+        log_odds += keeping * math.log((1 - trial) / (1 - epsilon))
+        if accepts(rng, log_odds + trial_fit - fit):
             epsilon, fit = trial, trial_fit
     return epsilon, fit
+
+
+@compiled
+def _record(draws: Draws, draw: int, dag: Dag, fit: float, epsilon: float) -> None:
+    """Fill one draw. β and the variables of the embedding stay at 0."""
+    close(dag, draws.orders[draw])
+    relations = 0
+    for descendants in draws.orders[draw]:
+        relations += common(descendants, descendants)
+    copy((fit, float(relations), 0.0, epsilon), draws.values[draw])

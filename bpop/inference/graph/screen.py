@@ -56,5 +56,5 @@ def guess(screen: Screen, frontiers: Frontiers, log_odds: float) -> float:
             effect -= screen.slip[action, run] * np.float32((new == done[run]) - (old == done[run]))
             net += effect
             gross += abs(effect)
-    total = log_odds + net
-    return math.copysign(min(max(abs(total) - DOUBT * gross, 0.0), CAP), total)
+    total = log_odds + float(net)
+    return math.copysign(min(max(abs(total) - DOUBT * float(gross), 0.0), CAP), total)
