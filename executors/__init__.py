@@ -2,10 +2,11 @@
 
     report = executors.run("plan.json", [get_order, refund], request="Refund order A-17")
 
-`run`, `run_async` and `tool` are the public interface.
+`run`, `run_async`, `tool` and `as_tool` are the public interface.
 """
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
@@ -66,3 +67,9 @@ def tool(
         return function
 
     return declare
+
+
+def __getattr__(name: str) -> Any:
+    if name != "as_tool":
+        raise AttributeError(f"module 'executors' has no attribute {name!r}")
+    return import_module("executors.serving").as_tool

@@ -156,6 +156,7 @@ class Run:
             f"{tool} blocked the event loop for {seconds:.1f} s, and held up every other call; "
             "an async function must not block, so make it a plain def"
             for tool, seconds in self._caller.stalls.items()
+            if self.backend.name == "python"
         ]
         if status != "success":
             needs = {name: s for one in stepper.stuck.values() for name, s in one.needs.items()}

@@ -148,16 +148,18 @@ async def _fresh(plans: Plans | None, target: Target | None, options: Options) -
 
 async def _choose(plans: Plans | None, options: Options) -> tuple[Plan, Intent | None]:
     """The plan, with what the planner read in the request. It is asked only if it must be."""
-    if plans is None or (isinstance(plans, Mapping) and not (plans and options.request)):
+    if isinstance(plans, Plan):
+        plans = {plans.name or "plan": plans}
+    elif plans is not None and not isinstance(plans, Mapping):
+        plans = {str(plans): load_plan(plans)}
+    if not plans or (len(plans) > 1 and not options.request):
         raise InputError("give a plan, several plans and a request, or a run to resume")
-    if not isinstance(plans, Mapping):
-        plan = load_plan(plans)
-        if options.slots or not options.request or plan.decides:
-            return plan, None
-        plans = {plan.name or "plan": plan}
+    first, *others = plans.values()
+    if not others and (options.slots or not options.request or first.decides):
+        return first, None
     planner = options.own_planner or options.planners()[0].open()
-    if not hasattr(planner, "parse") and len(plans) == 1:
-        return next(iter(plans.values())), None
+    if not others and not hasattr(planner, "parse"):
+        return first, None
     intent = await planner.parse(options.request or "", plans)
     return plans[intent.plan], intent
 
@@ -200,8 +202,7 @@ def _is_unmasked(text: str, masked: str) -> bool:
 
 def _named(target: Target, options: Options) -> BackendSpec:
     if isinstance(target, str):
-        seed = options.seed or 0
-        return BackendSpec(target, options.endpoint, options.region, seed, options.faults)
+        return BackendSpec(target, options.endpoint, options.region, options.seed, options.faults)
     return BackendSpec(target.name if isinstance(target, Backend) else PythonBackend.name)
 
 

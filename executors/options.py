@@ -1,7 +1,6 @@
 """The keywords of `executors.run`, and the `RunSpec` that they describe."""
 
 import asyncio
-import random
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -58,7 +57,7 @@ class Options:
     # For a backend that is given by name.
     endpoint: str | None = None
     region: str | None = None
-    seed: int | None = None
+    seed: int = 0
     faults: float = 0.0
 
     def __post_init__(self) -> None:
@@ -70,8 +69,6 @@ class Options:
             raise InputError(f"a request is text, not a {type(self.request).__name__}")
         if self.ray and self.own_planner:
             raise InputError("a planner object cannot cross to Ray; give llm_url and model")
-        if self.seed is None:
-            object.__setattr__(self, "seed", random.getrandbits(32))
 
     @property
     def folder(self) -> Path | None:
@@ -90,7 +87,7 @@ class Options:
                 self.llm_url,
                 model,
                 temperature,
-                seed=self.seed or 0,
+                seed=self.seed,
                 max_steps=self.max_steps or 20 + 2 * actions,
                 max_tokens=self.max_tokens,
                 reply_tokens=self.reply_tokens,

@@ -63,7 +63,7 @@ class Recorder:
             )
         if "result" in event and self._secret_inputs:
             self._learn_secrets(event["action"], event["result"])
-        masked = self._masked(event) if self._journal or self._on_event else event
+        masked = self._masked(event)
         if self._journal and not self._append(self._journal, masked):
             if kind == "intent":
                 raise Unjournalled

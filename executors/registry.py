@@ -85,7 +85,7 @@ class Tool:
     after: tuple[str, ...] = ()  # tools that the API wants called first, though no data flows
     token: str | None = None  # the parameter that makes a repeat harmless
     read_only: bool = False  # as the tool declares it; never a guess
-    creates: Source | None = None  # the new resource's id, read from "result"
+    creates: Source | None = None  # the new resource's id, read from "result" or "params"
     wait: Waiter | None = None
     schema: Mapping[str, Any] | None = None  # the JSON schema of the parameters, as one object
     idempotent: bool = False  # declared: a second call with the same parameters changes nothing

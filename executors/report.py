@@ -92,5 +92,5 @@ def _traced(call: Call, redact: Redactor) -> dict[str, Any]:
 def _created_id(call: Call, registry: Registry) -> Any:
     with contextlib.suppress(Unbound):
         if source := registry.tools[call.tool].creates:
-            return resolve(source, {"result": plain(call.result)}, {})
+            return plain(resolve(source, {"params": call.params, "result": call.result}, {}))
     return None

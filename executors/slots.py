@@ -117,7 +117,7 @@ def could_mean(text: Any, value: Any) -> bool:
 def _read(slot: Slot, text: str, plan: Plan, registry: Registry) -> Any:
     if slot.type == "string":
         return text
-    if scalar := _SCALARS.get(_declared_type(slot, plan, registry)):
+    if text != "null" and (scalar := _SCALARS.get(_declared_type(slot, plan, registry))):
         try:
             return scalar[0].validate_python(text)
         except ValidationError:
@@ -141,10 +141,20 @@ def _declared_type(slot: Slot, plan: Plan, registry: Registry) -> str:
         properties = (registry.tools[plan.tool(action)].schema or {}).get("properties", {})
         for name, source in inputs.items():
             if isinstance(source, Slot) and source.name == slot.name:
-                schema = properties.get(name)
-                declared.add(str(schema.get("type")) if isinstance(schema, dict) else "")
+                declared |= _types_in(properties.get(name)) - {"null"}
     kind = declared.pop() if len(declared) == 1 else ""
     return "" if kind == "string" and slot.type == "json" else kind
+
+
+def _types_in(schema: Any) -> set[str]:
+    match schema:
+        case {"type": str(kind)}:
+            return {kind}
+        case {"type": list(kinds)}:
+            return set(map(str, kinds))
+        case {"anyOf": list(choices)}:
+            return {kind for choice in choices for kind in _types_in(choice)}
+    return {""}
 
 
 def _no_value(missing: list[Slot], request: str | None) -> InputError:

@@ -176,7 +176,9 @@ class Stepper:
     async def _make_calls(
         self, plan: Plan, action: str, invocations: list[Invocation], calls: list[PlannedCall]
     ) -> bool:
-        queue, troubled = iter(zip(invocations, calls, strict=True)), False
+        # What a resumed loop has done is judged before it does any more.
+        pairs = zip(invocations, calls, strict=True)
+        queue, troubled = iter(sorted(pairs, key=lambda pair: not self._is_done(pair[0]))), False
 
         def withdrawn() -> bool:
             return troubled or self._is_cut_off(action)
@@ -206,8 +208,7 @@ class Stepper:
     async def _see_through(self, rule: Rule, invocation: Invocation, call: PlannedCall) -> bool:
         """Make the call, again until its result is final, and check that result."""
         latest, name = self._ledger.latest, invocation.action
-        is_done = name in latest and latest[name].state == "done"
-        if not is_done and not await self._caller.make(invocation):
+        if not self._is_done(invocation) and not await self._caller.make(invocation):
             return False
         if until := rule.until:
             loop, pauses, waited = asyncio.get_running_loop(), self._patience.pauses(), 0.0
@@ -243,6 +244,10 @@ class Stepper:
 
     def _with_inputs(self, action: str, inputs: Inputs) -> Plan:
         return self._plan.model_copy(update={"inputs": self._plan.inputs | {action: inputs}})
+
+    def _is_done(self, invocation: Invocation) -> bool:
+        call = self._ledger.latest.get(invocation.action)
+        return call is not None and call.state == "done"
 
     def _is_cut_off(self, action: str) -> bool:
         return action not in self._ledger.begun and self.ended

@@ -45,7 +45,7 @@ class Takeover:
     async def pursue(self, goals: Sequence[str], *, follows_plan: bool) -> bool:
         """Let the planner choose steps. True once the plan can be tried again, or is done."""
         situation, stuck = self._situation(goals, follows_plan), self._stepper.stuck
-        situation.complaints += [self._recorder.redact(one.reason) for one in stuck.values()]
+        situation.obstacles = [self._recorder.redact(one.reason) for one in stuck.values()]
         while GOAL in stuck or not set(goals).isdisjoint(self._stepper.pending()):
             if self._caller.halted or self._ledger.unsettled() or self._recorder.failure:
                 return False
@@ -79,10 +79,14 @@ class Takeover:
             if step.action in plan.inputs or (not self._reads(step.tool) and any(twins)):
                 return f"{step.tool} is the plan's to call, and its conditions do not call for it"
             return ""
+        if step.tool != plan.tool(step.action):
+            return f"{step.action} is a call of {plan.tool(step.action)}"
         for gate, action in self._gates:
             if action == step.action and gate in pending:
                 return f"{step.tool} must wait until {plan.tool(gate)} has passed"
-        if step.action in t.steps_read(plan.goal, *(rule.when for rule in plan.rules.values())):
+        rule, guards = plan.rule(step.action), (rule.when for rule in plan.rules.values())
+        is_check = (rule.until or rule.expect) and self._reads(step.tool)
+        if is_check or step.action in t.steps_read(plan.goal, *guards):
             for name in self._changed(step):
                 return f"a condition reads {step.tool}, so its {name} may not be changed"
         return ""

@@ -142,7 +142,7 @@ def run(
         traces=traces,
         endpoint=endpoint,
         region=region,
-        seed=seed,
+        seed=options.read_seed(seed),
         faults=faults,
     )
     if resume and plan:
@@ -157,12 +157,12 @@ def run(
     raise typer.Exit(int(bool(reports) and all(r["status"] != "success" for r in reports)))
 
 
-def _plans(source: str | None, request: str | None) -> "Plan | dict[str, Plan]":
+def _plans(source: str | None, request: str | None) -> dict[str, "Plan"]:
     from harness.datasets.plans import bundled_plans, load_plan
 
     if not source and not request:
         raise InputError(f"name a plan file or one of: {', '.join(bundled_plans())}")
-    return load_plan(source) if source else bundled_plans()
+    return {source: load_plan(source)} if source else bundled_plans()
 
 
 def _results(texts: list[str] | None) -> dict[str, Any]:

@@ -171,6 +171,25 @@ def test_resuming_does_not_get_past_a_failed_expectation(tmp_path):
     assert (report["status"], shop.writes) == ("handed_back", REFUNDS[:1])
 
 
+def test_a_resumed_loop_is_judged_before_it_goes_on(tmp_path):
+    made = []
+
+    async def work(n):
+        made.append(n)
+        return n if n else 1 / n
+
+    each = t.Rule(for_each=t.Loop(over=t.Constant(value=[0, 1])), expect=equals(t.Reply(), 0))
+    plan = plan_of("work", inputs={"work": {"n": t.Item()}}, rules={"work": each})
+
+    async def late(n):
+        await asyncio.sleep(1)
+        return await work(n)
+
+    first = run({"work": late}, plan, journals=tmp_path)
+    again = run([work], plan, journals=tmp_path, resume=first["id"])
+    assert (again["status"], made) == ("handed_back", [0, 1])
+
+
 @pytest.mark.parametrize("reads", [out("login", "password"), t.Item(path=("password",))])
 def test_a_masked_value_decides_nothing_after_resuming(tmp_path, reads):
     wiped = []
@@ -226,6 +245,17 @@ def test_a_planner_gets_round_no_condition(order, traits, writes):
     planner = Scripted(extra, *map(own, PLAN.actions[::-1]))
     report = run(shop, slots=SMS, mode="hybrid", planner=planner, concurrency=1)
     assert (report["status"], shop.writes, planner.steps) == ("handed_back", writes, [])
+
+
+def test_a_planner_cannot_pass_a_check_by_asking_about_something_else():
+    async def get_tests(build):
+        return build == "other"
+
+    inputs, gate = {"build": t.Constant(value="ours")}, t.Rule(expect=equals(t.Reply(), True))
+    plan = plan_of("get_tests", inputs={"get_tests": inputs}, rules={"get_tests": gate})
+    planner = Scripted(Step("get_tests", "get_tests", {"build": t.Constant(value="other")}))
+    assert run([get_tests], plan, mode="hybrid", planner=planner)["status"] == "handed_back"
+    assert "may not be changed" in planner.complaints[0]
 
 
 def test_marks_and_the_request_are_masked_and_a_report_is_a_trace(tmp_path):

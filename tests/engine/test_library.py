@@ -1,10 +1,12 @@
 import asyncio
 import itertools
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -216,3 +218,11 @@ def test_a_stopped_run_lets_its_call_finish_and_resumes(tmp_path, how):
 
     report = run_in_virtual_time(scenario())
     assert (report["status"], report["warnings"], server.log) == ("success", [], ["write", "read"])
+
+
+def test_the_example_in_the_docs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "library.md").read_text()
+    code, printed = re.findall(r"```(?:python|text)\n(.*?)```", page, re.DOTALL)[:2]
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    assert capsys.readouterr().out == printed

@@ -152,6 +152,11 @@ def test_slots_follow_annotations(cli, case):
     assert (refused.code, "wipe takes true or false" in refused.err) == (2, True)
 
 
+def test_optional_text_stays_text(cli, case):
+    case("def a(label: str | None): return [label]", "a")
+    assert cli(*RUN, "--set", "label=true", "--json").json["calls"][0]["result"] == ["true"]
+
+
 def test_a_dry_run_lists_the_edges_of_a_long_plan_once(cli, case, monkeypatch):
     from bpop import PartialOrder
 
