@@ -1,11 +1,14 @@
 """Which tools only read. Anything unknown writes."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import Self
 
 from bpop.redact import words_of
+from bpop.traces.model import Trace
 
 _READING = re.compile(
     r"get|list|read|describe|find|search|query|lookup|look|check|show|view|inspect|count|is|has|can"
@@ -29,6 +32,14 @@ class Effects:
     writes: Collection[str] = ()
     known: Mapping[str, bool] = field(default_factory=dict)
 
+    @classmethod
+    def of(
+        cls, traces: Iterable[Trace], reads: Collection[str] = (), writes: Collection[str] = ()
+    ) -> Self:
+        """With what the calls in `traces` say of themselves."""
+        calls = (call for trace in traces for call in trace.calls if call.read_only is not None)
+        return cls(reads, writes, {call.action: bool(call.read_only) for call in calls})
+
     def only_reads(self, tool: str) -> bool:
         """
         >>> tools = ("ec2:DescribeVpcs", "git_status", "get_or_create_user", "set_status")
@@ -50,6 +61,7 @@ class Effects:
         return None
 
 
+@lru_cache(maxsize=4096)
 def _sounds_like_reading(tool: str) -> bool:
     words = words_of(re.split(r"__|[:./]", tool)[-1]).split()
     if not words or _ALSO & {*words} or tuple(words[:2]) in _PHRASAL:

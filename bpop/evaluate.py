@@ -123,6 +123,8 @@ def holds(condition: t.Condition, known: Known, focus: Focus = NOWHERE) -> bool:
                 return False
             _result(condition.action, known)
             return bool(known.elements.get(condition.action, True))
+        case t.Given():
+            return condition.of.name in known.slots
         case t.Not():
             return not holds(condition.of, known, focus)
         case t.And() | t.Or():

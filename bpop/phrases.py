@@ -20,7 +20,7 @@ def describe(source: t.Source) -> str:
         case t.Item():
             return _dotted("item", source.path)
         case t.Paired():
-            return _dotted(f"its {source.action}", source.path)
+            return _dotted(f"{source.action}[item]", source.path)
         case t.Reply():
             return _dotted("the result", source.path)
         case t.Each():
@@ -28,8 +28,8 @@ def describe(source: t.Source) -> str:
         case t.Pick():
             rank = f" with the least {describe(source.least)}" if source.least else ""
             rank += f" with the most {describe(source.most)}" if source.most else ""
-            part = "" if source.make == t.Item() else f"{describe(source.make)} of "
-            return f"({part}the one of {_among(source.over, source.where)}{rank})"
+            one = f"(the one of {_among(source.over, source.where)}{rank})"
+            return _part_of(one, source.make)
         case t.Gather():
             return _dotted(describe(source.of), ["*" if s is None else s for s in source.path])
         case t.Switch():
@@ -70,6 +70,8 @@ def phrase(condition: t.Condition, *, holds: bool = True) -> str:
             return f"{describe(condition.of)} {verb} empty"
         case t.Ran():
             return f"{condition.action} {'ran' if holds else 'did not run'}"
+        case t.Given():
+            return f"{describe(condition.of)} {verb} given"
         case t.Not():
             return phrase(condition.of, holds=not holds)
         case t.And() | t.Or():
@@ -116,6 +118,14 @@ def _answer(choice: t.Choice) -> str:
 
 def _among(over: t.Source, where: t.Condition | None) -> str:
     return describe(over) + (f" where {phrase(where)}" if where else "")
+
+
+def _part_of(element: str, part: t.Source) -> str:
+    if isinstance(part, t.Item):
+        return _dotted(element, part.path)
+    if isinstance(part, t.Paired):
+        return _dotted(f"{part.action}[{element}]", part.path)
+    return f"{describe(part)} of {element}"
 
 
 def _bracketed(condition: t.Condition, holds: bool) -> str:

@@ -1,10 +1,12 @@
 """Reading a slot's value from a request's text, by the words around it and with no model."""
 
+import json
 import re
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
-from bpop.terms import Context
+from bpop.terms import Context, Slot
 
 _CODE = r"[#\w](?:[\w@#:/.+-]{0,200}\w)?"
 FORMS = {
@@ -15,6 +17,17 @@ FORMS = {
     "word": rf"[/~.]{{0,3}}{_CODE}",
 }
 _STARTS, _ENDS = r"(?<![\w#])(?<!\w[@.,/-])", r"(?!\w|[@.,/-]\w)"
+
+
+def value_in(request: str, slot: Slot) -> Any:
+    """The value that `request` states for `slot`, once and unmistakably, or None."""
+    texts = stated_in(request, slot.contexts)
+    if len(texts) != 1:
+        return None
+    try:
+        return texts[0] if slot.type == "string" else json.loads(texts[0])
+    except (ValueError, RecursionError):
+        return texts[0]
 
 
 def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:

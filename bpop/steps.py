@@ -9,7 +9,6 @@
 Each raises `Unbound` where the plan does not know what to do, and then the run hands back.
 """
 
-import json
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from bpop import terms as t
 from bpop.evaluate import Focus, Known, Unbound, holds, select, value_of
 from bpop.phrases import describe, phrase
 from bpop.plan import Knowledge
-from bpop.request import stated_in
+from bpop.request import stated_in, value_in
 from bpop.values import elements_of, same
 
 MAX_ELEMENTS = 1_000  # of one loop
@@ -32,21 +31,15 @@ class PlannedCall(NamedTuple):
 
 def stated_slots(plan: Knowledge, request: str | None) -> dict[str, Any]:
     """The slots whose value `request` states, once and unmistakably."""
-    values: dict[str, Any] = {}
-    for name, slot in plan.slots.items() if request else ():
-        match stated_in(request or "", slot.contexts):
-            case [text] if slot.type == "string":
-                values[name] = text
-            case [text]:
-                values[name] = _number_or_text(text)
-    return values
+    values = {name: value_in(request or "", slot) for name, slot in plan.slots.items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def questions(plan: Knowledge, action: str, known: Known) -> dict[str, Schema]:
     """A JSON schema for each slot that `action` must ask now. A skipped step asks no inputs."""
     rule = plan.rule(action)
     try:
-        if rule.when and not holds(rule.when, known):
+        if not is_due(plan, action, known):
             return {}
         unanswered = _unanswered(plan.terms(action), known)
     except Unbound:
@@ -72,10 +65,15 @@ def fits(value: Any, schema: Mapping[str, Any]) -> bool:
     return value is not None
 
 
+def is_due(plan: Knowledge, action: str, known: Known) -> bool:
+    when = plan.rule(action).when
+    return not when or holds(when, known)
+
+
 def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | None:
     """All of a step's calls, so that a loop that cannot finish is never begun."""
     rule, inputs = plan.rule(action), plan.inputs.get(action, {})
-    if rule.when and not holds(rule.when, known):
+    if not is_due(plan, action, known):
         return None
     _check_slots(plan.terms(action), known)
     loop = rule.for_each
@@ -107,13 +105,20 @@ def check_goal(plan: Knowledge, known: Known) -> None:
 
 def _demand(condition: t.Condition, known: Known, focus: Focus, lead: str) -> None:
     for part in condition.of if isinstance(condition, t.And) else (condition,):
-        if not holds(part, known, focus):
+        try:
+            met = holds(part, known, focus)
+        except Unbound as gap:
+            raise type(gap)(f"{lead} {phrase(part)}, but {gap}") from None
+        if not met:
             raise Unbound(f"{lead} {phrase(part)}")
 
 
 def _slots_in(terms: Iterator[t.Term]) -> list[t.Slot]:
-    nodes = (node for term in terms for node in t.walk(term))
-    return list({node.name: node for node in nodes if isinstance(node, t.Slot)}.values())
+    """Those that are needed, as against merely tested for being given."""
+    nodes = [node for term in terms for node in t.walk(term)]
+    tested = {node.of.name for node in nodes if isinstance(node, t.Given)}
+    slots = {node.name: node for node in nodes if isinstance(node, t.Slot)}
+    return [slot for name, slot in slots.items() if name not in tested]
 
 
 def _unanswered(terms: Iterator[t.Term], known: Known) -> list[tuple[t.Slot, t.Choice]]:
@@ -153,10 +158,3 @@ def _schema(choice: t.Choice, known: Known, name: str) -> Schema:
     if choice.many:
         schema = {"type": "array", "items": schema, "minItems": 1}
     return schema | ({"description": choice.question} if choice.question else {})
-
-
-def _number_or_text(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text

@@ -223,6 +223,13 @@ class Ran(Term):
     action: str
 
 
+class Given(Term):
+    """Whether a slot has a value without being asked for."""
+
+    kind: Literal["given"] = "given"
+    of: Slot
+
+
 class Not(Term):
     kind: Literal["not"] = "not"
     of: "Condition"
@@ -265,7 +272,7 @@ Source = Annotated[
     Field(discriminator="kind"),
 ]
 Condition = Annotated[
-    Equal | Less | Among | Contains | Empty | Ran | Not | And | Or | Agree,
+    Equal | Less | Among | Contains | Empty | Ran | Given | Not | And | Or | Agree,
     Field(discriminator="kind"),
 ]
 Inputs = dict[str, Source]
@@ -350,4 +357,6 @@ def all_of(*conditions: Condition | None) -> Condition | None:
 def negated(condition: Condition) -> Condition:
     if isinstance(condition, Among) and condition.others:
         return Among(of=condition.of, values=condition.others, others=condition.values)
+    if isinstance(condition, Agree):
+        return Agree(of=tuple(map(negated, condition.of)))
     return condition.of if isinstance(condition, Not) else Not(of=condition)

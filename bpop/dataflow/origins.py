@@ -83,6 +83,7 @@ class Sample(NamedTuple):
     scope: Scope
     value: Any
     element: Sequence[tuple[Steps, Any]] = ()  # what is in the list element that it may come from
+    item: Any = None  # the element of the step's own loop, if it is one
 
 
 def origin_of(samples: Sequence[Sample], consumer: str, name: str) -> Output | None:
@@ -113,6 +114,10 @@ def offerer(samples: Sequence[Sample], consumer: str, name: str) -> str | None:
         (a for a, runs in actions.most_common(1) if telling and runs >= CONSISTENT * len(samples)),
         None,
     )
+
+
+def is_identifier(name: str, value: Any) -> bool:
+    return bool(_IDENTIFIER.search(words_of(name)) or _RANDOM.search(str(value)))
 
 
 def is_telling(values: Sequence[Any], *names: str) -> bool:
