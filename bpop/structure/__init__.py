@@ -1,0 +1,5 @@
+"""Finding a procedure's steps, loops and guards in its logs. Each module answers one question."""
+
+from bpop.structure.procedure import Options, Procedure, learn_procedure
+
+__all__ = ["Options", "Procedure", "learn_procedure"]

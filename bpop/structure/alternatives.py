@@ -1,0 +1,76 @@
+"""Arguments that depend on the branch taken: on which step ran, or on a condition."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from bpop import terms as t
+from bpop.dataflow.origins import CONSISTENT
+from bpop.structure.atoms import MAX_CATEGORIES, atoms_of
+from bpop.structure.columns import Row, read
+from bpop.structure.facts import Facts
+from bpop.structure.history import Step, ancestors
+from bpop.structure.search import best_fit, mask_of
+from bpop.values import identity, same
+
+
+def first_that_ran(
+    outputs: Sequence[t.Output], rows: Sequence[Row], values: Sequence[Any], facts: Facts
+) -> t.Switch | None:
+    """A value that one of several steps gives, as when a user is found by e-mail or by name."""
+    uncovered, chosen = dict(enumerate(rows)), []
+    for output in outputs:
+        ran = {at: row for at, row in uncovered.items() if output.action in row.history.at}
+        agree = sum(same(read(output, row.history.known), values[at]) for at, row in ran.items())
+        if len(uncovered) > (1 - CONSISTENT) * len(rows) and agree >= max(CONSISTENT * len(ran), 1):
+            chosen.append(output)
+            uncovered = {at: row for at, row in uncovered.items() if at not in ran}
+    steps = [facts.steps[output.action] for output in chosen]
+    if len(chosen) < 2 or len(uncovered) > (1 - CONSISTENT) * len(rows):
+        return None
+    if steps[0].reads and not _slots_of(steps[0]):
+        return None  # that read can always be made
+    _make_exclusive([step for step in steps if step.reads and not step.alternative], facts)
+    return t.Switch(cases=tuple(t.Case(when=t.Ran(action=o.action), then=o) for o in chosen))
+
+
+def by_rule(
+    rows: Sequence[Row], values: Sequence[Any], step: Step, facts: Facts
+) -> t.Switch | None:
+    """One of a few constants, each under its own condition."""
+    counts = Counter(map(identity, values))
+    if len(counts) > MAX_CATEGORIES or min(counts.values()) < 2:
+        return None
+    sources = facts.of_run()
+    if step.loop and rows[0].focus.element is not None:
+        sources += [(part, 0.0) for part in facts.of_elements(step.loop.over)]
+    atoms = atoms_of([facts.column(source, rows, bits) for source, bits in sources], facts.redact)
+    cases, everything = [], mask_of(True for _ in rows)
+    for value in {identity(value): value for value in values}.values():
+        yes = mask_of(same(value, other) for other in values)
+        fit = best_fit(atoms, yes, everything & ~yes, most_atoms=3)
+        if not fit or fit.wrong or fit.unknown or not fit.convinces:
+            return None
+        cases.append(t.Case(when=fit.condition, then=t.Constant(value=value)))
+    return t.Switch(cases=tuple(cases))
+
+
+def _make_exclusive(reads: list[Step], facts: Facts) -> None:
+    """Take the first way whose inputs are at hand, and ask for those of the last."""
+    reads.sort(key=lambda step: len(_slots_of(step)))
+    earlier: list[t.Condition] = []
+    for step in reads:
+        step.alternative = True
+        slots = _slots_of(step)
+        if step is reads[-1] and earlier:
+            step.when = t.all_of(*earlier)
+        elif slots and all(slot.contexts for slot in slots):
+            step.when = t.all_of(*earlier, *(t.Given(of=slot) for slot in slots))
+        if not any(other.name in ancestors(step.name, facts.steps) for other in reads):
+            earlier.append(t.Not(of=t.Ran(action=step.name)))
+        for history in facts.histories:
+            history.skip(step)
+
+
+def _slots_of(step: Step) -> list[t.Slot]:
+    return [n for source in step.inputs.values() for n in t.walk(source) if isinstance(n, t.Slot)]

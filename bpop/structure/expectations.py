@@ -1,0 +1,76 @@
+"""What did a step's result always say? Only fields that look like a status are watched."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from bpop import terms as t
+from bpop.evaluate import UNRECORDED, Focus, Known
+from bpop.redact import words_of
+from bpop.structure.atoms import is_status
+from bpop.structure.columns import is_seen, paths_in, read
+from bpop.structure.facts import Facts
+from bpop.structure.history import Step, Tally, name_of
+from bpop.values import identity
+
+MANY = 10  # results, before a field that has no telling name is trusted to be steady
+MAX_VALUES = 5
+
+_VERDICT = re.compile(
+    r"(^| )(ok|success|successful|succeeded|pass|passed|failed|valid|approved|eligible|allowed"
+    r"|ready|healthy|verified|accepted|done|complete|completed|exit code|returncode)$"
+)
+_MORE = re.compile(r"(^| )(has more|truncated|next|next (page|cursor|token|marker)( token)?)$")
+_WORDS = re.compile(r"[^\W\d]{2,20}([ -][^\W\d]{1,20}){0,2}\.?")
+
+
+def expect(step: Step, facts: Facts) -> None:
+    """Set `step.expect`. A walk over a list meets all sorts, so nothing is expected of it."""
+    if step.loop and step.reads:
+        return
+    seen = [s.result for history in facts.histories for s in history.sightings[step.name]]
+    results = [r for r in (_flat(seen) if step.loop else seen) if r is not UNRECORDED]
+    runs = sum(bool(history.sightings[step.name]) for history in facts.histories)
+    if runs < 2:
+        return
+    polled = (
+        [node for node in t.walk(step.until) if isinstance(node, t.Reply)] if step.until else []
+    )
+    parts: list[t.Condition] = []
+    for path in paths_in(results):
+        source = t.Reply(path=path)
+        values = [read(source, Known(), Focus(reply=result)) for result in results]
+        if source not in polled and all(map(is_seen, values)):
+            parts += _watched(source, values, runs >= min(MANY, len(facts.histories)), facts)
+    step.expect = t.all_of(*parts)
+    if step.expect:
+        step.tallies["expect"] = Tally(runs)
+
+
+def _watched(
+    source: t.Reply, values: Sequence[Any], often: bool, facts: Facts
+) -> Iterator[t.Condition]:
+    name = name_of(source.path)
+    counts, first = Counter(map(identity, values)), values[0]
+    telling = is_status(name) or bool(_VERDICT.search(words_of(name)))
+    if _MORE.search(words_of(name)) and all(value in (None, "") for value in values):
+        yield t.Empty(of=source)  # the logs never had a second page
+    elif isinstance(first, bool) or (type(first) is int and telling):
+        if len(counts) == 1 and (telling or often) and len(source.path) <= 2:
+            yield t.Equal(left=source, right=t.Constant(value=first))
+    elif (telling or not source.path) and all(_is_word(value, name, facts) for value in values):
+        closed = len(values) >= MANY and len(counts) <= MAX_VALUES and min(counts.values()) > 1
+        if len(counts) == 1 or closed:
+            yield t.Among(of=source, values=tuple(sorted(counts)))
+
+
+def _is_word(value: Any, name: str, facts: Facts) -> bool:
+    if not isinstance(value, str) or not _WORDS.fullmatch(value):
+        return False
+    place = words_of(name) == "state" and (len(value) == 2 and value != "OK" and value.isupper())
+    return not place and facts.redact(value) == value
+
+
+def _flat(lists: Sequence[Any]) -> list[Any]:
+    return [result for results in lists for result in results]

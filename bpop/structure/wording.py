@@ -1,0 +1,107 @@
+"""Where do requests state a value?"""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from bpop.redact import Redactor
+from bpop.request import FORMS, stated_in
+from bpop.structure.history import History
+from bpop.terms import Constant, Context, Join, Slot
+from bpop.values import magnitude
+
+MAX_EXAMPLES = 200
+MAX_CANDIDATES = 40
+MAX_CONTEXTS = 6
+LEAST_SHARE = 0.3  # of the requests, which the contexts must read rightly
+WRONG_SHARE = 0.02
+SHORTEST = 3  # characters; shorter values turn up inside text by chance
+
+_LEADS = [re.compile(rf"(?<!\w)(?:[^\W\d]+[^\w\n]{{1,3}}){{{n}}}\Z") for n in (2, 1, 3)]
+_END = re.compile(r"[^\w\s]| \w+")
+
+
+def contexts_of(examples: Sequence[tuple[str, Any]], redact: Redactor) -> tuple[Context, ...]:
+    """A few contexts that between them read the value from each `(request, value)`, or none."""
+    examples = examples[:MAX_EXAMPLES]
+    if not examples or any(type(value) not in (str, int, float) for _, value in examples):
+        return ()
+    shape = _shape([value for _, value in examples])
+    proposed = Counter(c for example in examples for c in dict.fromkeys(_around(*example, shape)))
+    candidates = [c for c, _ in proposed.most_common(MAX_CANDIDATES) if redact(c.after) == c.after]
+    readings = {c: [stated_in(request, [c]) for request, _ in examples] for c in candidates}
+
+    def score(contexts: list[Context]) -> int:
+        right = wrong = 0
+        for at, (_, value) in enumerate(examples):
+            if len(texts := {text for c in contexts for text in readings[c][at]}) == 1:
+                hit = _says(texts.pop(), value)
+                right, wrong = right + hit, wrong + (not hit)
+        return right if wrong <= WRONG_SHARE * len(examples) else 0
+
+    chosen: list[Context] = []
+    while candidates and len(chosen) < MAX_CONTEXTS:
+        best = max(candidates, key=lambda context: score([*chosen, context]))
+        # One request can show where an id stands; a plain word turns up anywhere by chance.
+        least = min(3, len(examples)) if shape.form in ("word", "text") else 1
+        if score([*chosen, best]) < score(chosen) + least:
+            break
+        chosen.append(best)
+    return tuple(chosen) if score(chosen) >= LEAST_SHARE * len(examples) else ()
+
+
+def _shape(values: Sequence[Any]) -> Context:
+    texts = [str(value) for value in values]
+    fitting = [form for form in FORMS if all(re.fullmatch(FORMS[form], text) for text in texts)]
+    form: Any = "number" if not isinstance(values[0], str) else next(iter(fitting), "text")
+    if len(set(texts)) < 3 or not isinstance(values[0], str):
+        return Context(form="code" if form == "digits" else form)
+    prefix = re.sub(r"\d.*", "", os.path.commonprefix(texts))  # noqa: RUF071 (not paths)
+    lengths = set(map(len, texts))
+    return Context(
+        form=form,
+        prefix=prefix
+        if form == "code" and all(x[len(prefix) :][:1].isalnum() for x in texts)
+        else "",
+        length=lengths.pop() if form == "digits" and len(lengths) == 1 else None,
+    )
+
+
+def _around(request: str, value: Any, shape: Context) -> Iterator[Context]:
+    """The contexts of each mention, those that would survive a rewording first."""
+    pattern = FORMS["number"] if not isinstance(value, str) else re.escape(value)
+    for found in re.finditer(rf"(?<!\w){pattern}(?!\w)", request) if value != "" else ():
+        if not _says(found[0], value):
+            continue
+        if shape.form == "email" or shape.prefix or (shape.length or 0) >= 4:
+            yield shape
+        end = _END.match(request, found.end())
+        before = end[0] if end and shape.form == "text" else ""
+        for lead in _LEADS:
+            if words := lead.search(request, max(found.start() - 80, 0), found.start()):
+                yield Context(after=words[0].casefold(), form=shape.form, before=before)
+
+
+def _says(text: str, value: Any) -> bool:
+    return text == value if isinstance(value, str) else magnitude(text) == value
+
+
+def templated(examples: Sequence[tuple[History, Any]], slots: Sequence[Slot]) -> Join | None:
+    """The same text in every run, but for the values of some slots."""
+    templates = set()
+    for history, text in examples:
+        if not isinstance(text, str):
+            return None
+        own = {
+            str(history.slots.get(slot.name, "")): slot.name for slot in slots if not slot.secret
+        }
+        values = sorted((value for value in own if len(value) >= SHORTEST), key=len, reverse=True)
+        pieces = re.split(f"({'|'.join(map(re.escape, values))})", text) if values else [text]
+        templates.add(tuple(own[piece] if at % 2 else piece for at, piece in enumerate(pieces)))
+    if len(templates) > 1 or len(template := templates.pop()) == 1 or not any(template[::2]):
+        return None
+    by_name = {slot.name: slot for slot in slots}
+    parts = (by_name[p] if at % 2 else Constant(value=p) for at, p in enumerate(template) if p)
+    return Join(parts=tuple(parts))
