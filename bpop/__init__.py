@@ -16,15 +16,17 @@ if TYPE_CHECKING:
     from bpop.learning import infer
     from bpop.order import PartialOrder
     from bpop.plan import Plan
+    from bpop.replay import check
     from bpop.traces.readers import read_traces
 
-__all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "infer", "read_traces"]
+__all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "check", "infer", "read_traces"]
 
 _HOMES = {
     "InputError": "bpop.errors",
     "PartialOrder": "bpop.order",
     "Plan": "bpop.plan",
     "Posterior": "bpop.inference.posterior",
+    "check": "bpop.replay",
     "infer": "bpop.learning",
     "read_traces": "bpop.traces.readers",
 }

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from bpop.bindings import producers
+from bpop.constants import Fixed, constants_of
 from bpop.plan import Edge, Plan
+from bpop.rulebook import Rulebook, rulebook_of
 from bpop.traces.concurrency import Shape, relations_of
 from bpop.traces.model import counted, listed
 from bpop.traces.selection import Selection
@@ -30,7 +32,7 @@ class Support(NamedTuple):
     @property
     def evidence(self) -> str:
         if self.edge.evidence == "data":
-            return f"data: {', '.join(self.carries)}"
+            return f"data: {', '.join(self.carries)}" if self.carries else "rule"
         if self.edge.evidence != "order":
             return self.edge.evidence
         return "order only" if self.agree else "file order only"
@@ -44,30 +46,41 @@ class Explanation:
     discoveries: list[tuple[int, int]]  # (runs read, pairs seen in both orders), at each rise
     saturation: str
     warnings: list[str]
+    rulebook: Rulebook = field(default_factory=Rulebook)
+    constants: list[Fixed] = field(default_factory=list)
 
 
 def explain(plan: Plan, selection: Selection) -> Explanation:
     path = plan.order().critical_path(plan.seconds)
     discoveries = list(_discoveries(selection))
+    unexpressed = (
+        [] if "support" in plan.diagnostics else [*_branches(selection), *_loops(selection)]
+    )
     return Explanation(
         list(_supports(plan, selection)),
         path,
         _speed_up(plan, path),
         [*discoveries, (len(selection.runs), discoveries[-1][1])],
         _saturation(discoveries, len(selection.runs)),
-        [*_branches(selection), *_loops(selection)],
+        list(dict.fromkeys([*unexpressed, *plan.warnings])),
+        rulebook_of(plan),
+        constants_of(plan),
     )
 
 
 def _supports(plan: Plan, selection: Selection) -> Iterator[Support]:
-    order, log = plan.order(), selection.log
+    log = selection.log
+    index = {action: at for at, action in enumerate(log.actions)}
+    logged = [edge for edge in plan.edges if {edge.before, edge.after} <= index.keys()]
+    cover = np.zeros_like(log.before, dtype=bool)
+    cover[[index[edge.after] for edge in logged], [index[edge.before] for edge in logged]] = True
     examples: dict[tuple[int, int], list[str]] = {}
     for run, shape in zip(selection.runs[:MAX_RUNS], selection.shapes, strict=False):
-        for after, before in np.argwhere(_unwaited(shape, len(log.actions)) & order.cover.T):
+        for after, before in np.argwhere(_unwaited(shape, len(index)) & cover):
             examples.setdefault((before, after), []).append(run.id)
-    together = _presence(selection.shapes, len(log.actions))
-    for edge in plan.edges:
-        before, after = order.index[edge.before], order.index[edge.after]
+    together = _presence(selection.shapes, len(index))
+    for edge in logged:
+        before, after = index[edge.before], index[edge.after]
         inputs = plan.inputs.get(edge.after, {})
         carried = [name for name in inputs if edge.before in producers({name: inputs[name]})]
         contradict = round(log.before[after, before])
@@ -133,7 +146,7 @@ def _branches(selection: Selection) -> Iterator[str]:
         effect = "This plan would run both" if both else "The plan leaves the rarer out"
         yield (
             f"The log has exclusive branches, which never share a run: {examples}. {effect}. "
-            "One partial order cannot express a choice; split the runs with --group-by."
+            "A flat plan cannot express a choice; learn without --flat, or use --group-by."
         )
 
 
@@ -148,7 +161,7 @@ def _loops(selection: Selection) -> Iterator[str]:
         cycling |= returns if len(returns) > 1 else set()
     if looped := sorted(cycling | {tool for tool, seen in lengths.items() if len(seen) > 1}):
         yield (
-            f"The log has loops or retries, of {listed(looped)}. One partial order cannot express "
+            f"The log has loops or retries, of {listed(looped)}. A flat plan cannot express "
             "a loop, so the plan makes a fixed number of calls."
         )
 

@@ -1,35 +1,41 @@
-"""From traces to a posterior: select, learn the data flow, add what the user knows, and sample."""
+"""From traces to a posterior: find the procedure, add what the user knows, and sample its order."""
 
-import statistics
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from bpop.dataflow import learn_inputs
-from bpop.errors import CycleError, InputError, unknown
 from bpop.inference.posterior import Posterior
 from bpop.inference.sampling import sample
 from bpop.inference.settings import Settings
-from bpop.order import Pair, PartialOrder
+from bpop.order import Pair
 from bpop.plan import Knowledge
+from bpop.procedures import procedure_of, typical_seconds, with_word
+from bpop.structure import Options, Procedure
 from bpop.traces.readers import read_traces
-from bpop.traces.selection import Selection, select
+from bpop.traces.selection import Selection
 
 
 def infer(
     traces: Any,
     *,
-    min_support: float = 0.5,
+    min_support: float | None = None,
     repeats: str = "number",
     ignore: Collection[str] = (),
     require: Collection[str] = (),
     pin: Iterable[Pair] = (),
     independent: Iterable[Pair] = (),
+    flat: bool = False,
+    reads: Collection[str] = (),
+    writes: Collection[str] = (),
+    marks: Mapping[str, bool] | None = None,
     **settings: Any,
 ) -> Posterior:
-    """Infer the partial order behind `traces`, which is anything that `read_traces` takes.
+    """Infer the procedure behind `traces`, which is anything that `read_traces` takes.
 
     `pin` lists edges that must be in the plan, and `independent` pairs that must not be ordered.
+    `flat` learns no guards, loops or choices. `reads` and `writes` are patterns for the tools whose
+    names mislead, and `marks` says of a field whether it is a secret.
     The `settings` are `seed`, `chains`, `iterations`, `seconds`, `epsilon`, `sampler`, `utility`
     and `dimensions`. With no `iterations`, chains run until they converge or `seconds` end.
 
@@ -37,15 +43,20 @@ def infer(
     >>> infer(runs).plan().order().edges
     [('fetch', 'lint'), ('fetch', 'test'), ('lint', 'ship'), ('test', 'ship')]
     """
-    chosen, pins = Settings(**settings), tuple(pin)
-    selection = select(
-        read_traces(traces),
+    chosen, pins = Settings(**{"sampler": "auto", **settings}), tuple(pin)
+    options = Options(
         min_support=min_support,
         repeats=repeats,
         ignore=ignore,
-        require={*require, *(action for pair in pins for action in pair)},
+        require=require,
+        keep={action for pair in pins for action in pair},
+        reads=reads,
+        writes=writes,
+        marks=marks or {},
+        flat=flat,
     )
-    return posterior_of(selection, knowledge_of(selection, pins, independent), chosen)
+    procedure = with_word(procedure_of(read_traces(traces), options), pins, independent)
+    return posterior_of(procedure.selection, procedure.knowledge, chosen, None, procedure.findings)
 
 
 def posterior_of(
@@ -53,53 +64,18 @@ def posterior_of(
     knowledge: Knowledge,
     settings: Settings,
     on_progress: Callable[[float], object] | None = None,
+    findings: Mapping[str, Any] | None = None,
 ) -> Posterior:
     posterior = sample(selection.log, settings, on_progress)
-    return replace(posterior, knowledge=knowledge, notes=tuple(selection.notes))
+    notes = tuple(selection.notes)
+    return replace(posterior, knowledge=knowledge, notes=notes, findings=dict(findings or {}))
 
 
 def knowledge_of(
     selection: Selection, pinned: Iterable[Pair] = (), independent: Iterable[Pair] = ()
 ) -> Knowledge:
-    """Raises `InputError` where the user's word contradicts itself or the data flow."""
+    """What is known of a flat `selection`. Its notes gain what could not be bound."""
     knowledge = Knowledge(
-        inputs=learn_inputs(selection),
-        tools=selection.tools,
-        seconds=_typical_seconds(selection),
-        pinned=tuple(pinned),
-        independent=tuple(independent),
+        inputs=learn_inputs(selection), tools=selection.tools, seconds=typical_seconds(selection)
     )
-    try:
-        certain = PartialOrder.from_edges(
-            [*knowledge.pinned, *knowledge.data_edges], selection.actions
-        )
-    except CycleError as error:
-        raise InputError(f"with the pinned edges and the data flow, {error}") from None
-    for one, other in knowledge.independent:
-        for action in {one, other} - set(selection.actions):
-            raise unknown("action", action, selection.actions)
-        for before, after in ((one, other), (other, one)):
-            if certain.precedes(before, after):
-                between = [
-                    a
-                    for a in certain.actions
-                    if certain.precedes(before, a) and certain.precedes(a, after)
-                ]
-                path = " -> ".join(certain.restricted_to([before, *between, after]).critical_path())
-                raise InputError(
-                    f"{one} and {other} cannot be independent: pins and data flow give {path}"
-                )
-    return knowledge
-
-
-def _typical_seconds(selection: Selection) -> dict[str, float]:
-    """Median durations, if the log has any."""
-    durations: dict[str, list[float]] = {action: [] for action in selection.actions}
-    for run in selection.runs:
-        for action, call in run.calls.items():
-            if action in durations and call.start is not None and call.end is not None:
-                durations[action].append(max(call.end - call.start, 0))
-    medians = {
-        action: round(statistics.median(seen or [0]), 6) for action, seen in durations.items()
-    }
-    return medians if any(medians.values()) else {}
+    return with_word(Procedure(selection, knowledge, {}), pinned, independent).knowledge

@@ -2,8 +2,6 @@
 
 import json
 import re
-from collections.abc import Callable
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,37 +9,40 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bpop.errors import InputError, unknown
-from harness.cli.shell import JsonFlag, option_in, progress_bar, say, show_table
+from harness.cli.plan_view import Ignored, Reads, Writes, publish
+from harness.cli.reading import LogFiles, Reading, reads_logs
+from harness.cli.shell import JsonFlag, option_in, progress_bar, say
 
 if TYPE_CHECKING:
-    from bpop.explain import Explanation
     from bpop.inference.posterior import Posterior
     from bpop.inference.settings import Settings
-    from bpop.plan import Knowledge, Plan
+    from bpop.structure import Options, Procedure
     from bpop.traces.model import Traces
-    from bpop.traces.selection import Selection
-
-MAX_EDGES_SHOWN = 60
 
 Names = list[str] | None
+Group = tuple["Traces", "Options", "Procedure"]
 
 
+@reads_logs
 def infer(
-    files: Annotated[list[Path], typer.Argument(help="Logs, folders of them, or - for stdin.")],
+    files: LogFiles,
     out: Annotated[Path, typer.Option(help="For the plan and its report.")] = Path("results/infer"),
     as_json: JsonFlag = False,
     group_by: Annotated[
-        str | None, typer.Option(help="Make one plan per value of this field.")
+        str | None, typer.Option(help="Make one plan per value of this field, or auto.")
     ] = None,
     min_support: Annotated[
-        float, option_in("Actions", "Leave out those in a smaller share of runs.")
-    ] = 0.5,
+        float | None,
+        option_in(
+            "Actions",
+            "Leave out those in a smaller share of runs, unless a rule explains them.",
+            show_default="0.5; 0.2 for a write",
+        ),
+    ] = None,
     repeats: Annotated[
         str, option_in("Actions", "number each repeat, or keep the first.")
     ] = "number",
-    ignore: Annotated[
-        Names, option_in("Actions", "Leave out an action, or a pattern: 'Describe*'.")
-    ] = None,
+    ignore: Ignored = None,
     require: Annotated[Names, option_in("Actions", "Keep an action, however rare.")] = None,
     pin: Annotated[
         Names, option_in("Edges", "An edge that must be there.", metavar="'A->B'")
@@ -64,25 +65,19 @@ def infer(
     epsilon: Annotated[
         str, option_in("Sampling", "The share of steps out of order, or infer.")
     ] = "infer",
-    sampler: Annotated[str, option_in("Sampling", "tuned or paper.")] = "tuned",
-    case: Annotated[str | None, option_in("Reading", "The column that names the run.")] = None,
-    activity: Annotated[
-        str | None, option_in("Reading", "The column that names the action.")
-    ] = None,
-    time: Annotated[
-        str | None, option_in("Reading", "The column of times, or of end times.")
-    ] = None,
-    start: Annotated[str | None, option_in("Reading", "The column of start times.")] = None,
-    date_order: Annotated[str | None, option_in("Reading", "dmy, mdy or ymd.")] = None,
-    encoding: Annotated[
-        str | None, option_in("Reading", "A legacy code page, such as cp1252.")
-    ] = None,
+    sampler: Annotated[str, option_in("Sampling", "auto, graph, tuned or paper.")] = "auto",
+    *,
+    flat: Annotated[
+        bool, option_in("Actions", "Learn one fixed set of calls, with no rules.", "--flat")
+    ] = False,
+    reads: Reads = None,
+    writes: Writes = None,
+    reading: Reading,
 ) -> None:
     """Learn a plan from an agent's logs, and explain it."""
     from bpop.estimate import check_estimator
     from bpop.inference.settings import Settings
-    from bpop.traces.readers import read_traces
-    from bpop.traces.selection import select
+    from bpop.structure import Options
 
     settings = Settings(
         sampler=sampler,
@@ -94,38 +89,27 @@ def infer(
     )
     check_estimator(estimator, alpha)
     pins, apart = _pairs(pin, "--pin", "->"), _pairs(independent, "--independent", ",")
-    required = {*(require or ()), *chain(*pins)}
-    columns = {"case": case, "activity": activity, "time": time, "start": start}
-    traces = read_traces(files, date_order=date_order, encoding=encoding, **columns)
-    choose = partial(select, min_support=min_support, repeats=repeats, ignore=ignore or ())
-    if group_by:
-        selections = _select_groups(traces, group_by, choose, required)
-    else:
-        selections = {"": choose(traces, require=required)}
-    planned = dict.fromkeys(chain(*(selection.actions for selection in selections.values())))
-    for stranger in {*required, *chain(*apart)} - set(planned):
-        raise unknown("action", stranger, planned)
+    options = Options(
+        min_support=min_support,
+        repeats=repeats,
+        ignore=ignore or (),
+        require=require or (),
+        keep={*chain(*pins)},
+        reads=reads or (),
+        writes=writes or (),
+        marks=reading.marks,
+        flat=flat,
+    )
+    groups = _groups(reading.read(files), group_by, options, pins, apart)
 
-    # Only now that the input is known to be good is the sampler worth its import.
-    from bpop.explain import explain
-    from bpop.learning import knowledge_of
-    from harness.report.plan import write_plan_files
-
-    knowledge = {
-        name: knowledge_of(selection, _within(pins, selection), _within(apart, selection))
-        for name, selection in selections.items()
-    }
     out.mkdir(parents=True, exist_ok=True)
     plans = {}
-    for name, folder in _folders(out, list(selections)).items():
+    for name, folder in _folders(out, list(groups)).items():
         if group_by:
             say(f"\n{group_by} {name}", "bold", stderr=True)
-        posterior = _sample(selections[name], knowledge[name], settings)
+        posterior = _sample(groups[name], settings)
         plan = posterior.plan(estimator, alpha).model_copy(update={"name": name or None})
-        why = explain(plan, selections[name])
-        plan.diagnostics["warnings"] = why.warnings
-        write_plan_files(folder, plan, posterior, why)
-        _show(plan, why, folder, stderr=as_json)
+        publish(folder, plan, posterior, groups[name][2].selection, stderr=as_json)
         plans[name] = plan.to_dict()
         if posterior.diagnostics.stopped == "interrupted":
             break
@@ -133,78 +117,57 @@ def infer(
         print(json.dumps(plans if group_by else plans[""]))
 
 
-def _select_groups(
-    traces: "Traces", field: str, choose: Callable[..., "Selection"], required: set[str]
-) -> dict[str, "Selection"]:
+def _groups(
+    traces: "Traces",
+    field: str | None,
+    options: "Options",
+    pins: list[tuple[str, str]],
+    apart: list[tuple[str, str]],
+) -> dict[str, Group]:
     """What the user says of an action holds in the groups that have it."""
+    from bpop.procedures import procedure_of, with_word
     from bpop.traces.selection import group_by
 
-    selections = {}
-    for name, own in group_by(traces, field).items():
-        tools = {call.action for trace in own for call in trace.calls}
-        try:
-            present = {a for a in required if {a, a.rpartition("#")[0]} & tools}
-            selections[name] = choose(own, require=present)
-        except InputError as error:
-            say(f"No plan for {name}: {error}", "yellow", stderr=True)
-    if not selections:
+    groups: dict[str, Group] = {}
+    if not field:
+        groups[""] = traces, options, procedure_of(traces, options)
+    else:
+        split = group_by(traces, field, effects=options.effects(traces), ignore=options.ignore)
+        for name, runs in split.items():
+            own = options.within(runs)
+            try:
+                groups[name] = runs, own, procedure_of(runs, own)
+            except InputError as error:
+                say(f"No plan for {name}: {error}", "yellow", stderr=True)
+    if not groups:
         raise InputError("no group gives a plan")
-    return selections
+    planned = dict.fromkeys(chain(*(group[2].selection.actions for group in groups.values())))
+    for stranger in {*options.require, *options.keep, *chain(*apart)} - set(planned):
+        raise unknown("action", stranger, planned)
+    for name, (runs, own, procedure) in groups.items():
+        actions = {*procedure.selection.actions}
+        word = ([pair for pair in pairs if {*pair} <= actions] for pairs in (pins, apart))
+        groups[name] = runs, own, with_word(procedure, *word)
+    return groups
 
 
-def _within(pairs: list[tuple[str, str]], selection: "Selection") -> list[tuple[str, str]]:
-    return [pair for pair in pairs if {*pair} <= {*selection.actions}]
-
-
-def _sample(selection: "Selection", knowledge: "Knowledge", settings: "Settings") -> "Posterior":
+def _sample(group: Group, settings: "Settings") -> "Posterior":
+    # Only now that the input is known to be good is the sampler worth its import.
     from bpop.learning import posterior_of
+    from bpop.procedures import held_out
 
+    traces, options, (selection, knowledge, findings) = group
     for note in selection.notes:
         say(note, stderr=True)
     with progress_bar() as bar:
         task = bar.add_task("Preparing (the first run compiles)", total=1)
+        if checked := held_out(traces, options):
+            findings = findings | {"held_out": {**checked.counts, "summary": checked.summary()}}
 
         def show(share: float) -> None:
             bar.update(task, description="Sampling", completed=share)
 
-        return posterior_of(selection, knowledge, settings, show)
-
-
-def _show(plan: "Plan", why: "Explanation", folder: Path, *, stderr: bool) -> None:
-    def tell(text: str, style: str | None = None) -> None:
-        say(text, style, stderr=stderr)
-
-    rows = [
-        (
-            s.edge.before,
-            s.edge.after,
-            s.evidence,
-            f"{s.edge.probability:.2f}",
-            s.agree,
-            s.contradict,
-        )
-        for s in why.edges[:MAX_EDGES_SHOWN]
-    ]
-    header = ["before", "after", "evidence", "probability", "runs for", "against"]
-    if rows:
-        show_table(header, rows, names=3, stderr=stderr)
-    else:
-        tell("No action depends on another.")
-    if len(why.edges) > len(rows):
-        tell(f"{len(why.edges) - len(rows)} more edges are in the report.")
-    for support in [support for support in why.edges if support.examples][:5]:
-        tell(
-            f"Against {support.edge.before} -> {support.edge.after}: {'; '.join(support.examples)}"
-        )
-    tell("Critical path: " + " -> ".join(why.critical_path))
-    tell(f"Expected speed-up: {why.speed_up}.")
-    if plan.slots:
-        tell("Slots, for --set: " + ", ".join(plan.slots))
-    tell(why.saturation)
-    for warning in why.warnings:
-        tell(warning, "yellow")
-    tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else "red")
-    tell(f"Wrote {folder / 'plan.json'} and {folder / 'report.html'}")
+        return posterior_of(selection, knowledge, settings, show, findings)
 
 
 def _number_or_word(text: str) -> Any:

@@ -1,5 +1,6 @@
 """The files that `bpop infer` writes: the plan, its pictures, and a report that explains it."""
 
+import textwrap
 from pathlib import Path
 
 from bpop import draw
@@ -11,21 +12,25 @@ from bpop.storage import write_file
 from harness.report import render
 
 CERTAIN, CONTRADICTED = "#15803d", "#ea580c"
+LABEL_WIDTH = 46
 _WIDTH, _HEIGHT = 420, 110  # of the curve of discoveries
 
 
-def write_plan_files(folder: Path, plan: Plan, posterior: Posterior, why: Explanation) -> None:
+def write_plan_files(folder: Path, plan: Plan, posterior: Posterior, why: Explanation) -> list[str]:
+    """Returns notes on what could not be written."""
     plan.save(folder / "plan.json")
     posterior.save(folder / "posterior.npz")
-    arrows = [_arrow(support) for support in why.edges]
-    write_file(folder / "graph.dot", draw.to_dot(plan.actions, arrows, why.critical_path))
-    write_file(folder / "graph.mmd", draw.to_mermaid(plan.actions, arrows))
-    picture = None
-    if len(arrows) <= draw.MAX_DRAWN_EDGES:
-        picture = draw.to_svg(plan.actions, arrows, why.critical_path)
-        write_file(folder / "graph.svg", picture)
-    else:
-        (folder / "graph.svg").unlink(missing_ok=True)  # one from an earlier plan would mislead
+    captions, arrows = _captions(plan, why), [_arrow(support) for support in why.edges]
+    write_file(folder / "graph.dot", draw.to_dot(plan.actions, arrows, why.critical_path, captions))
+    write_file(folder / "graph.mmd", draw.to_mermaid(plan.actions, arrows, captions))
+    (folder / "graph.svg").unlink(missing_ok=True)  # one from an earlier plan would mislead
+    picture, notes = None, []
+    try:
+        if len(arrows) <= draw.MAX_DRAWN_EDGES:
+            picture = draw.to_svg(plan.actions, arrows, why.critical_path, captions)
+            write_file(folder / "graph.svg", picture)
+    except draw.NoPicture as error:
+        notes.append(str(error))
     page = render(
         "plan.html",
         plan=plan,
@@ -37,14 +42,26 @@ def write_plan_files(folder: Path, plan: Plan, posterior: Posterior, why: Explan
         curve=_staircase(why.discoveries),
     )
     write_file(folder / "report.html", page)
+    return notes
+
+
+def _captions(plan: Plan, why: Explanation) -> dict[str, list[str]]:
+    """Each step's rules, as lines to stand under its name."""
+    lines: dict[str, list[str]] = {action: [] for action in plan.actions}
+    for entry in why.rulebook.entries:
+        runs = "" if entry.agree is None else f" ({entry.agree} for, {entry.against} against)"
+        if entry.step in lines:
+            lines[entry.step] += textwrap.wrap(entry.words + runs, LABEL_WIDTH, max_lines=5)
+    return lines
 
 
 def _arrow(support: Support) -> draw.Arrow:
     edge = support.edge
+    ends = edge.before, edge.after
     if edge.evidence != "order":
-        return draw.Arrow(edge.before, edge.after, colour=CERTAIN)
+        return draw.Arrow(*ends, colour=CERTAIN)
     colour = CONTRADICTED if support.contradict else draw.INK
-    return draw.Arrow(edge.before, edge.after, f" {edge.probability:.2f}", colour, dashed=True)
+    return draw.Arrow(*ends, f" {edge.probability:.2f}", colour, dashed=True)
 
 
 def _staircase(points: list[tuple[int, int]]) -> str:

@@ -47,7 +47,7 @@ def test_a_tie_neither_proves_an_order_nor_refutes_one():
         [call("a", start=1), call("b", start=2)],
         [call("b", start=1), call("a", start=1)],
     )
-    (edge,) = bpop.infer([proven] * 8 + [tied] * 8).plan().edges
+    (edge,) = bpop.infer([proven] * 8 + [tied] * 8, sampler="tuned").plan().edges
     assert (edge.before, edge.probability > 0.9) == ("a", True)
     plan = bpop.infer([tied] * 16).plan()
     assert (plan.edges[0].before, plan.edges[0].probability < 0.5) == ("b", True)
@@ -156,7 +156,7 @@ def test_contradictions_are_refused(knowledge, message):
 def test_an_explanation_names_contradicting_runs_branches_and_loops():
     runs = [{"id": f"r{n}", "calls": ["a", "b", "yes" if n % 2 else "no"]} for n in range(39)]
     runs += [{"id": "odd", "calls": ["b", "a", "b", "a", "yes"]}]
-    why = explain(bpop.infer(runs).plan(), selected(runs))
+    why = explain(bpop.infer(runs, flat=True).plan(), selected(runs))
     assert (why.edges[0].agree, why.edges[0].contradict, why.edges[0].examples) == (39, 1, ["odd"])
     assert "no / yes. This plan would run both" in why.warnings[0]
     assert "loops or retries, of a, b" in why.warnings[1]

@@ -1,0 +1,59 @@
+"""What a slot's value was in a logged run, worked back from the calls that the agent made."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bpop import terms as t
+from bpop.plan import Knowledge
+from bpop.traces.model import Call
+from bpop.values import decoded
+
+NO_ANSWER: Any = object()
+
+
+def calls_for(plan: Knowledge, action: str, calls: Sequence[Call]) -> list[Call]:
+    """Those of its tool's `calls` that have the step's constants."""
+    inputs = plan.inputs.get(action, {})
+    fixed = [(name, s.value) for name, s in inputs.items() if isinstance(s, t.Constant)]
+    return [c for c in calls if all((c.params or {}).get(name) == value for name, value in fixed)]
+
+
+def recorded_answer(plan: Knowledge, action: str, slot: str, calls: Sequence[Call]) -> Any:
+    """`calls` are those of the step's tool that are not yet accounted for."""
+    rule, inputs = plan.rule(action), t.Record(fields=plan.inputs.get(action, {}))
+    passed = [dict(call.params or {}) for call in calls]
+    own = [dict(call.params or {}) for call in calls_for(plan, action, calls)]
+
+    def is_slot(source: t.Term) -> bool:
+        return isinstance(source, t.Slot) and source.name == slot
+
+    if rule.for_each and is_slot(rule.for_each.over):
+        return [_element(inputs.fields, params) for params in own or passed] or NO_ANSWER
+    if any(map(is_slot, t.walk(inputs))):
+        return _within(inputs, (own or passed)[0], slot) if passed else NO_ANSWER
+    gates = (node for node in t.walk(rule) if isinstance(node, t.Equal) and is_slot(node.left))
+    if any(gate.right == t.Constant(value=True) for gate in gates):
+        return bool(own)
+    return NO_ANSWER
+
+
+def _element(inputs: Mapping[str, t.Source], params: dict[str, Any]) -> Any:
+    items = {s.path: params.get(name) for name, s in inputs.items() if isinstance(s, t.Item)}
+    return items[()] if () in items else {path[0]: value for path, value in items.items()}
+
+
+def _within(source: t.Source, value: Any, slot: str) -> Any:
+    parts: list[tuple[t.Source, Any]] = []
+    match source:
+        case t.Slot() if source.name == slot:
+            return value
+        case t.Record() if isinstance(value, dict):
+            parts = [(part, value[name]) for name, part in source.fields.items() if name in value]
+        case t.Array() if isinstance(value, list):
+            parts = list(zip(source.items, value, strict=False))
+        case t.Each() if isinstance(value, list):
+            parts = [(source.make, element) for element in value[:1]]
+        case t.Json():
+            parts = [(source.of, decoded(value))]
+    found = (_within(part, own, slot) for part, own in parts)
+    return next((answer for answer in found if answer is not NO_ANSWER), NO_ANSWER)

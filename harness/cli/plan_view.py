@@ -1,0 +1,110 @@
+"""What the commands that learn or check a plan share: some flags, and how a plan is shown."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from harness.cli.shell import option_in, say, show_table
+
+if TYPE_CHECKING:
+    from bpop.explain import Explanation
+    from bpop.inference.posterior import Posterior
+    from bpop.plan import Plan
+    from bpop.traces.selection import Selection
+
+MAX_SHOWN = 60
+
+Ignored = Annotated[
+    list[str] | None, option_in("Actions", "Leave out an action, or a pattern: 'Describe*'.")
+]
+Reads = Annotated[
+    list[str] | None, option_in("Actions", "Tools that only read.", metavar="PATTERN")
+]
+Writes = Annotated[
+    list[str] | None,
+    option_in("Actions", "Tools that write, whatever their names suggest.", metavar="PATTERN"),
+]
+
+
+def publish(
+    folder: Path, plan: "Plan", posterior: "Posterior", selection: "Selection", *, stderr: bool
+) -> None:
+    """Write the plan with its report, and show it."""
+    from bpop.explain import explain
+    from harness.report.plan import write_plan_files
+
+    def tell(text: str, style: str | None = None) -> None:
+        say(text, style, stderr=stderr)
+
+    why = explain(plan, selection)
+    plan.diagnostics["warnings"] = why.warnings
+    unwritten = write_plan_files(folder, plan, posterior, why)
+    _show_edges(why, stderr)
+    tell("Critical path: " + " -> ".join(why.critical_path))
+    tell(f"Expected speed-up: {why.speed_up}.")
+    _show_rules(why, stderr)
+    if why.constants:
+        shown = (f"{c.action}.{c.parameter} = {c.shown[:80]}" for c in why.constants)
+        tell("Constants: " + "; ".join(shown))
+    if plan.slots:
+        tell("Slots, for --set: " + ", ".join(plan.slots))
+    for name, origin in why.rulebook.slots.items():
+        if origin:
+            tell(f"  {name}: {origin}")
+    if guessed := plan.diagnostics.get("guessed"):
+        tell(f"Taken by name only to read (--writes corrects that): {', '.join(guessed)}")
+    tell(why.saturation)
+    if checked := plan.diagnostics.get("held_out"):
+        tell(
+            f"Held out of the learning: {checked['summary']}",
+            "red" if checked["different"] else None,
+        )
+    for warning in (*why.warnings, *unwritten):
+        tell(warning, "yellow")
+    tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else "red")
+    tell(f"Wrote {folder / 'plan.json'} and {folder / 'report.html'}")
+
+
+def _show_edges(why: "Explanation", stderr: bool) -> None:
+    rows = [
+        (
+            edge.before,
+            edge.after,
+            own.evidence,
+            f"{edge.probability:.2f}",
+            own.agree,
+            own.contradict,
+        )
+        for own in why.edges[:MAX_SHOWN]
+        for edge in [own.edge]
+    ]
+    header = ["before", "after", "evidence", "probability", "runs for", "against"]
+    if rows:
+        show_table(header, rows, names=3, stderr=stderr)
+    else:
+        say("No action depends on another.", stderr=stderr)
+    if len(why.edges) > len(rows):
+        say(f"{len(why.edges) - len(rows)} more edges are in the report.", stderr=stderr)
+    for own in [support for support in why.edges if support.examples][:5]:
+        against = "; ".join(own.examples)
+        say(f"Against {own.edge.before} -> {own.edge.after}: {against}", stderr=stderr)
+
+
+def _show_rules(why: "Explanation", stderr: bool) -> None:
+    rows = [
+        (
+            entry.step,
+            "\n".join([entry.words, *(f"  rival: {rival}" for rival in entry.caution)]),
+            entry.agree,
+            entry.against,
+        )
+        for entry in why.rulebook.entries
+    ]
+    if rows:
+        cells = (["" if cell is None else cell for cell in row] for row in rows)
+        show_table(["step", "rule", "runs for", "against"], cells, names=2, stderr=stderr)
+    for name, pick in why.rulebook.picks.items():
+        say(f"{name} is {pick}.", stderr=stderr)
+    if any(entry.caution for entry in why.rulebook.entries):
+        say(
+            "The logs do not rule out a rival; a run on which it differs hands back.", stderr=stderr
+        )
