@@ -18,7 +18,10 @@ from bpop.order import transitive_closure
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_order, random_run
 
-ONE_KIND, TWO_KINDS = ("a", "b", "c", "d", "e"), ("split", "map1", "map2", "map3", "merge")
+KINDS = {
+    ("a1", "a2", "a3", "a4", "a5"): [{0, 1, 2, 3, 4}],
+    ("split", "map1", "map2", "map3", "merge"): [{0}, {1, 2, 3}, {4}],
+}
 
 
 @cache
@@ -32,30 +35,34 @@ def every_dag(size):
 
 
 def prior_weight(edges, kinds):
-    """The formula of `prior`, written out."""
-    size, weight = len(kinds), 1.0
-    tail = sum(1 / degree for degree in range(prior.MANY, size + prior.MANY))
-    for above, below in product(set(kinds), repeat=2):
-        block = [edge for edge in edges if (kinds[edge[0]], kinds[edge[1]]) == (above, below)]
+    """The formula of `prior`, written out. `kinds` lists the members of each."""
+    size, weight = sum(map(len, kinds)), 1.0
+    rare = [kind for kind in kinds if not 3 <= len(kind) < size]
+    pool = set().union(*rare)
+    blocks = [
+        pair for pair in product(kinds, repeat=2) if pair[0] not in rare or pair[1] not in rare
+    ]
+    tail = sum(1 / degree for degree in range(3, size + 3))
+    for above, below in [*blocks, (pool, pool)]:
+        block = [edge for edge in edges if edge[0] in above and edge[1] in below]
         weight /= math.factorial(len(block))
-        for end, kind in enumerate((above, below)):
-            urn = prior.URN[min(kind, 1)].tolist()
-            for action in (action for action in range(size) if kinds[action] == kind):
+        for end, members in enumerate((above, below)):
+            urn = prior.URN[0 if members <= pool else 1].tolist()
+            for action in members:
                 degree = sum(edge[end] == action for edge in block)
-                choice = min(degree, prior.MANY)
-                weight *= urn[choice] * math.factorial(degree)
-                weight /= degree * tail if choice == prior.MANY else 1
-                urn[choice] += 1
+                weight *= urn[min(degree, 3)] * math.factorial(degree)
+                weight /= degree * tail if degree >= 3 else 1
+                urn[min(degree, 3)] += 1
     for end in (0, 1):
         for action, degree in Counter(edge[end] for edge in edges).items():
-            weight *= math.prod(prior.BONUS[min(kinds[action], 1), :degree].tolist())
+            weight *= math.prod(prior.BONUS[int(action not in pool), :degree].tolist())
     return weight
 
 
 @cache
 def every_order(actions):
     """The closures, and the prior weight of each."""
-    kinds, weights = prior.kinds_of(actions).tolist(), defaultdict(float)
+    kinds, weights = KINDS[actions], defaultdict(float)
     for edges in every_dag(len(actions)):
         relation = np.zeros((len(actions), len(actions)), dtype=bool)
         for edge in edges:
@@ -90,7 +97,7 @@ RUNS = {
 
 @pytest.mark.parametrize("epsilon", [0.01, 0.2, "infer"])
 @pytest.mark.parametrize("runs", RUNS)
-@pytest.mark.parametrize("actions", [ONE_KIND, TWO_KINDS], ids=["one kind", "two kinds"])
+@pytest.mark.parametrize("actions", KINDS, ids=["one kind", "three kinds"])
 def test_the_posterior_is_that_of_enumeration(actions, runs, epsilon):
     precedence, mean_epsilon = exact_posterior(actions, RUNS[runs], epsilon)
     log = Log.of(([actions[action] for action in run] for run in RUNS[runs]), actions)

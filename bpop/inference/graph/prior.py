@@ -25,12 +25,12 @@ from bpop.inference.graph.dag import CHILDREN, PARENTS
 from bpop.inference.jit import inlined
 from bpop.inference.priors import EPSILON_SHAPES
 
-LEAST_MEMBERS = 3
-MOST_KINDS = 32
+LEAST_MEMBERS = 3  # of a common kind
+MOST_KINDS = 64
 MANY = 3  # from here up, degree d has a probability in proportion to 1 / d
-ASSORTED = 0  # the kind of the actions whose names say nothing
+ASSORTED = 0  # the kind that pools the edges among rare kinds, and any kinds past the most
 
-# The first row is for assorted actions, which need not be alike, and the second for named kinds.
+# The first row is for rare kinds, which need not be alike, and the second for common ones.
 URN = np.array([[2, 2, 2, 2], [1 / 2, 1 / 4, 1 / 8, 1 / 8]])  # at the start, by choice
 BONUS = np.array([[2.0, 2, 2, 1], [4, 1, 1, 1]])  # for the first, second, third and any later
 CLEAN_RUNS = 8
@@ -38,10 +38,15 @@ CLEAN_RUNS = 8
 Counts = NDArray[np.int32]
 
 
+class Kinds(NamedTuple):
+    of: NDArray[np.int64]  # by action
+    common: NDArray[np.bool_]  # by kind: whether it has enough members to learn from
+
+
 class Degrees(NamedTuple):
     """All that the prior reads of a graph."""
 
-    kind: NDArray[np.int64]
+    kinds: Kinds
     total: Counts  # [side, action]
     degree: Counts  # [side, action, the neighbours' kind]
     drawn: Counts  # [side, kind, the neighbours' kind, choice]: how many actions made it
@@ -49,19 +54,19 @@ class Degrees(NamedTuple):
     growth: Floats  # by degree d: d! · p(d | choice), over the same for d − 1
 
 
-def kinds_of(actions: Sequence[object]) -> NDArray[np.int64]:
-    """Names that differ only in their digits share a kind, unless they are few, or all there are.
+def kinds_of(actions: Sequence[object]) -> Kinds:
+    """Names that differ only in their digits share a kind. Where all do, they say nothing.
 
-    >>> kinds_of(["split", "map_1", "map_2", "map_10", "merge"]).tolist()
-    [0, 1, 1, 1, 0]
+    >>> kinds_of(["split", "map_1", "map_2", "map_10", "merge"]).of.tolist()
+    [2, 1, 1, 1, 3]
     """
     stems = [re.sub(r"\d+", "", str(action)) for action in actions]
-    kinds = {
-        stem: kind
-        for kind, (stem, members) in enumerate(Counter(stems).most_common(MOST_KINDS), 1)
-        if LEAST_MEMBERS <= members < len(stems)
-    }
-    return np.array([kinds.get(stem, ASSORTED) for stem in stems], dtype=np.int64)
+    members = dict(Counter(stems).most_common(MOST_KINDS))
+    number = {stem: kind for kind, stem in enumerate(members, ASSORTED + 1)}
+    return Kinds(
+        np.array([number.get(stem, ASSORTED) for stem in stems], dtype=np.int64),
+        np.array([False, *(LEAST_MEMBERS <= count < len(stems) for count in members.values())]),
+    )
 
 
 @inlined
@@ -74,20 +79,21 @@ def epsilon_shapes(size: int) -> tuple[float, float]:
     return EPSILON_SHAPES[0], EPSILON_SHAPES[1] + CLEAN_RUNS * size
 
 
-def empty_degrees(kind: NDArray[np.int64]) -> Degrees:
-    size, members = len(kind), np.bincount(kind)
-    kinds = len(members)
-    drawn = np.zeros((2, kinds, kinds, MANY + 1), dtype=np.int32)
+def empty_degrees(kinds: Kinds) -> Degrees:
+    size, count = len(kinds.of), len(kinds.common)
+    members = np.bincount(kinds.of)
+    drawn = np.zeros((2, count, count, MANY + 1), dtype=np.int32)
     drawn[..., 0] = members[:, None]
+    drawn[:, ASSORTED, ASSORTED, 0] = members[~kinds.common].sum()
     growth = np.arange(size + MANY, dtype=np.float64)
     growth[MANY] /= MANY * (1 / np.arange(MANY, size + MANY)).sum()
     growth[MANY + 1 :] -= 1
     return Degrees(
-        kind,
+        kinds,
         np.zeros((2, size), dtype=np.int32),
-        np.zeros((2, size, kinds), dtype=np.int32),
+        np.zeros((2, size, count), dtype=np.int32),
         drawn,
-        np.zeros((kinds, kinds), dtype=np.int32),
+        np.zeros((count, count), dtype=np.int32),
         growth,
     )
 
@@ -95,26 +101,29 @@ def empty_degrees(kind: NDArray[np.int64]) -> Degrees:
 @inlined
 def count_edge(degrees: Degrees, parent: int, child: int, change: int) -> float:
     """Count an edge in (+1) or out (−1), and return the ratio of the new prior to the old."""
-    above, below = degrees.kind[parent], degrees.kind[child]
+    above, below = degrees.kinds.of[parent], degrees.kinds.of[child]
+    if not (degrees.kinds.common[above] or degrees.kinds.common[below]):
+        above = below = ASSORTED
     old = degrees.edges[above, below]
     degrees.edges[above, below] = old + change
-    ratio = _count_end(degrees, CHILDREN, parent, below, change)
-    ratio *= _count_end(degrees, PARENTS, child, above, change)
+    ratio = _count_end(degrees, CHILDREN, parent, above, below, change)
+    ratio *= _count_end(degrees, PARENTS, child, below, above, change)
     return ratio / (old + 1) if change > 0 else ratio * old
 
 
 @inlined
-def _count_end(degrees: Degrees, side: int, action: int, kind: int, change: int) -> float:
-    named = int(degrees.kind[action] != ASSORTED)
-    degree, total = degrees.degree[side, action, kind], degrees.total[side, action]
-    degrees.degree[side, action, kind] += change
+def _count_end(
+    degrees: Degrees, side: int, action: int, own: int, other: int, change: int
+) -> float:
+    degree, total = degrees.degree[side, action, other], degrees.total[side, action]
+    degrees.degree[side, action, other] += change
     degrees.total[side, action] += change
 
-    drawn = degrees.drawn[side, degrees.kind[action], kind]
+    row, drawn = int(degrees.kinds.common[own]), degrees.drawn[side, own, other]
     old, new = min(degree, MANY), min(degree + change, MANY)
     drawn[old] -= 1
-    ratio = (drawn[new] + URN[named, new]) / (drawn[old] + URN[named, old])
+    ratio = (drawn[new] + URN[row, new]) / (drawn[old] + URN[row, old])
     drawn[new] += 1
     if change > 0:
-        return ratio * degrees.growth[degree + 1] * BONUS[named, min(total, MANY)]
-    return ratio / (degrees.growth[degree] * BONUS[named, min(total - 1, MANY)])
+        return ratio * degrees.growth[degree + 1] * BONUS[row, min(total, MANY)]
+    return ratio / (degrees.growth[degree] * BONUS[row, min(total - 1, MANY)])

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
 from bpop.inference.bits import Bits, common, copy, is_empty, members, words_for
 from bpop.inference.graph import frontier, prior
@@ -39,7 +38,7 @@ class Model(NamedTuple):
     """What the chains read of a log."""
 
     runs: Runs
-    kinds: NDArray[np.int64]
+    kinds: prior.Kinds
     candidates: Candidates
 
 
