@@ -29,6 +29,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 QUICK = Patience(backoff=0.001, poll=0.001)
 
 
+@pytest.fixture(scope="module")
+def moto_url():
+    """One server for the module, since stopping one takes half a second."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ACCESS_KEY_ID", "only-a-test")
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "only-a-test")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()
+
+
 @pytest.fixture
 def aws(moto_url):
     """`aws.script[operation]` holds replies to give before moto's, or functions to edit those."""
@@ -243,7 +258,7 @@ def test_what_is_created_is_listed_with_its_id(moto_url):
     )
     assert (report["status"], report["error"]) == ("success", None)
     ids = {change["action"]: str(change["id"]) for change in report["created"]}
-    assert ids["queue"][-7:] == "/listed"
+    assert (ids["bucket"], ids["queue"][-7:]) == ("listed", "/listed")
     assert (ids["address"][:9], ids["gateway"][:4]) == ("eipalloc-", "nat-")
     assert aws_registry(["CreateNatGateway"]).tools["CreateNatGateway"].wait
 

@@ -86,9 +86,9 @@ def parse(model, **options):
     return asyncio.run(planner.parse("one server", bundled_plans()))
 
 
-def recover(model, plan, backend, **options):
-    planner = PlannerSpec(model.url, "scripted", max_steps=2, **options)
-    return asyncio.run(Run(RunSpec(plan, backend, "explore", planner=planner)).execute())
+def run_plan(model, plan, backend, mode="explore", max_steps=2, **options):
+    planner = PlannerSpec(model.url, "scripted", max_steps=max_steps, **options)
+    return asyncio.run(Run(RunSpec(plan, backend, mode, planner=planner)).execute())
 
 
 INTENT = '{"plan": "simple_ecs", "slots": {"Amount": 1}}'
@@ -229,7 +229,7 @@ def test_a_cut_off_or_refused_reply_ends_the_run_with_its_cause(model, tmp_path,
     model.script = [says() | {"choices": [choice]}]
     report, _ = explore(model, tmp_path)
     assert (said in report["error"], report["calls"]) == (True, [])
-    assert len(model.requests) == 1
+    assert (len(model.requests), report["tokens"]) == (1, 100)
 
 
 def test_the_budget_holds_with_no_usage_and_no_count_is_made_up(model, tmp_path):
@@ -237,6 +237,20 @@ def test_the_budget_holds_with_no_usage_and_no_count_is_made_up(model, tmp_path)
     report, _ = explore(model, tmp_path, max_tokens=10)
     assert (len(model.requests), report["tokens"]) == (1, None)
     assert "used up its tokens" in report["error"]
+
+
+def test_extra_fields_and_the_reply_size_reach_the_request(model, cli):
+    def strict(request):
+        if request.get("reasoning_effort") != "none":
+            return fails(400, "Function tools with reasoning_effort are not supported.")
+        return says(content=INTENT)
+
+    model.script = [strict]
+    run = ("run", "--request", "a server", "--llm-url", model.url, "--model", "scripted")
+    assert "--llm-field reasoning_effort=none" in " ".join(cli(*run).err.split())
+    fields = ("--llm-field", "reasoning_effort=none", "--llm-field", "response_format=null")
+    assert cli(*run, *fields, "--reply-tokens", 9000).code == 0
+    assert (sent(model)["max_completion_tokens"], "response_format" in sent(model)) == (9000, False)
 
 
 @pytest.mark.parametrize("text", ["top_p", "=1", "reasoning={broken", "messages=[]"])
@@ -339,7 +353,7 @@ def test_aws_tools_keep_their_names_and_types(model, moto_url, called):
     name = {"QueueName": {"kind": "constant", "value": "jobs"}}
     plan = Plan(actions=("make",), tools={"make": "sqs:CreateQueue"}, inputs={"make": name})
     model.script = [calls(called, '{"QueueName": null, "tags": {"team": "web"}}')]
-    report = recover(model, plan, BackendSpec("aws", moto_url))
+    report = run_plan(model, plan, BackendSpec("aws", moto_url))
     assert report["calls"][0]["params"] == {"QueueName": "jobs", "tags": {"team": "web"}}
     function = sent(model)["tools"][0]["function"]
     assert json.loads(sent(model)["messages"][1]["content"])["goals"] == [function["name"]]
@@ -350,14 +364,14 @@ def test_aws_tools_keep_their_names_and_types(model, moto_url, called):
 def test_at_most_128_tools_are_offered_and_the_plans_come_first(model, python_backend):
     backend = python_backend("".join(f"def f{n}(): pass\n" for n in range(130)))
     model.script = [calls("f129")]
-    assert recover(model, Plan(actions=("f129",)), backend)["status"] == "success"
+    assert run_plan(model, Plan(actions=("f129",)), backend)["status"] == "success"
     assert len(sent(model)["tools"]) == 128
 
 
 def test_a_model_can_be_confined_to_the_plans_tools(model, python_backend):
     backend = python_backend("def deploy(): pass\ndef wipe_database(): pass")
     model.script = [calls("wipe_database"), calls("deploy")]
-    report = recover(model, Plan(actions=("deploy",)), backend, plan_tools_only=True)
+    report = run_plan(model, Plan(actions=("deploy",)), backend, plan_tools_only=True)
     assert [call["action"] for call in report["calls"]] == ["deploy"]
     assert [t["function"]["name"] for t in sent(model)["tools"]] == ["deploy", "bpop_give_up"]
 
@@ -397,3 +411,37 @@ def test_one_call_answers_a_steps_slots_with_only_values_that_fit(model, values,
 
 def test_the_rule_based_planner_answers_nothing():
     assert answer(PlannerSpec()) == ({}, None)
+
+
+SHOP = """
+    paid = []
+    def list_orders(): return ["A1", "A2"]
+    def pay(order: str, note: str): paid.append(order)
+    def get_balance(): return {"paid": len(paid)}
+"""
+ORDERS = {"kind": "output", "action": "list_orders"}
+
+
+def test_a_model_may_take_a_step_that_loops_and_asks(model, python_backend):
+    note = {"kind": "slot", "name": "note", "ask": {"text": True}}
+    plan = Plan(
+        actions=("list_orders", "pay"),
+        inputs={"pay": {"order": {"kind": "item"}, "note": note}},
+        rules={"pay": {"for_each": {"over": ORDERS}}},
+    )
+    model.script = [calls("list_orders"), calls("pay"), says(content='{"values": {"note": "Hi"}}')]
+    report = run_plan(model, plan, python_backend(SHOP), max_steps=3)
+    assert (report["status"], report["tokens"]) == ("success", 300)
+    assert [call["params"] for call in report["calls"][1:]] == [
+        {"order": order, "note": "Hi"} for order in ("A1", "A2")
+    ]
+
+
+def test_a_model_is_told_why_the_plan_handed_back_however_often_it_errs(model, python_backend):
+    paid = {"kind": "output", "action": "get_balance", "path": ["paid"]}
+    goal = {"kind": "equal", "left": paid, "right": {"kind": "constant", "value": 1}}
+    model.script = [*[calls("nothing")] * 3, calls("pay", '{"order": "A1", "note": "Hi"}')]
+    plan = Plan(actions=("get_balance",), goal=goal)
+    report = run_plan(model, plan, python_backend(SHOP), "hybrid", max_steps=4)
+    (obstacle,) = json.loads(sent(model)["messages"][1]["content"])["obstacles"]
+    assert (report["status"], "the goal is not met" in obstacle) == ("success", True)
