@@ -7,7 +7,7 @@ import re
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -20,7 +20,7 @@ from executors.backends import Backend, BackendSpec
 from executors.backends.python import as_backend
 from executors.serving.plan_tool import Outcome, PlanTool
 from executors.serving.recording import Recorder
-from executors.serving.schema import Schema, named_plan
+from executors.serving.schema import Schema, argument_name, named_plan
 
 Result = TypeVar("Result")
 
@@ -66,28 +66,23 @@ def as_tool(
             scratch.cleanup()
 
     try:
-        tool = PlanTool(named, opened, Recorder(), **options)
+        tool = PlanTool(named, opened, Recorder(), _identifier, **options)
     except InputError:
         release()
         raise
     weakref.finalize(tool, release)
-    names = _identifiers(tool.schema["properties"])
-    slots = {identifier: name for name, identifier in names.items()}
 
     async def call_async(**arguments: Any) -> Outcome:
         try:
-            outcome = await tool.call({slots.get(k, k): v for k, v in arguments.items()})
+            return await tool.call(arguments)
         except InputError as error:
             return {"status": "failed", "error": str(error)}
-        if "needs" in outcome:
-            outcome["needs"] = {names.get(k, k): v for k, v in outcome["needs"].items()}
-        return outcome
 
     def call(**arguments: Any) -> Outcome:
         return _wait_for(call_async(**arguments))
 
     function: Any = call_async if asynchronous else call
-    parameters = [_parameter(names[name], name, tool.schema) for name in names]
+    parameters = [_parameter(name, tool.schema) for name in tool.schema["properties"]]
     function.__name__ = function.__qualname__ = tool.name
     function.__doc__ = tool.description
     function.__signature__ = inspect.Signature(parameters, return_annotation=dict)
@@ -104,24 +99,19 @@ def _opened(backend: Any, tools: list[str]) -> Backend:
     return opened
 
 
-def _identifiers(names: Iterable[str]) -> dict[str, str]:
-    chosen: dict[str, str] = {}
-    for name in names:
-        identifier = re.sub(r"\W", "_", name, flags=re.ASCII)
-        identifier = identifier if identifier[:1].isalpha() else f"slot_{identifier}"
-        while keyword.iskeyword(identifier) or identifier in (*_TAKEN, *chosen.values()):
-            identifier += "_"
-        chosen[name] = identifier
-    return chosen
+def _identifier(slot: str) -> str:
+    name = re.sub(r"[.-]", "_", argument_name(slot))
+    name = name if name[:1].isalpha() else f"slot_{name}"
+    return f"{name}_" if keyword.iskeyword(name) or name in _TAKEN else name
 
 
-def _parameter(identifier: str, name: str, schema: Schema) -> inspect.Parameter:
+def _parameter(name: str, schema: Schema) -> inspect.Parameter:
     own, required = schema["properties"][name], name in schema["required"]
     kind: Any = _TYPES.get(str(own.get("type")), Any)
     finer = {key: part for key, part in own.items() if key in ("enum", "items", "properties")}
     field = Field(description=own.get("description"), json_schema_extra=finer or None)
     return inspect.Parameter(
-        identifier,
+        name,
         inspect.Parameter.KEYWORD_ONLY,
         default=inspect.Parameter.empty if required else None,
         annotation=Annotated[kind if required else kind | None, field],

@@ -26,7 +26,14 @@ from executors.ledger import Event
 from executors.program import SLOT_VARIABLE, slots_of
 from executors.report import Report
 from executors.serving.recording import Recorder, Run
-from executors.serving.schema import REQUEST, check_arguments, description_of, schema_of
+from executors.serving.schema import (
+    REQUEST,
+    argument_name,
+    check_arguments,
+    description_of,
+    respelled,
+    schema_of,
+)
 
 Outcome = dict[str, Any]
 Progress = Callable[[float, float | None, str | None], Awaitable[None]]
@@ -57,9 +64,19 @@ class _Unfinished:
 
 
 class PlanTool:
-    """`plan` has a name, and `backend` is open. `options` are those of `executors.run`."""
+    """`plan` has a name, and `backend` is open. `options` are those of `executors.run`.
 
-    def __init__(self, plan: Plan, backend: Backend, recorder: Recorder, **options: Any) -> None:
+    `spell` makes an argument's name of a slot's.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        backend: Backend,
+        recorder: Recorder,
+        spell: Callable[[str], str] = argument_name,
+        **options: Any,
+    ) -> None:
         self._plan, self._backend, self._recorder = plan, backend, recorder
         self._fixed, self._options = dict(options.pop("slots", None) or {}), options
         self.name = str(plan.name)
@@ -68,7 +85,7 @@ class PlanTool:
         except InputError as error:
             raise InputError(f"the plan {self.name}: {error}") from None
         self.description = description_of(plan)
-        self.schema = schema_of(plan, backend.registry, self._fixed)
+        self.schema, self._names = respelled(schema_of(plan, backend.registry, self._fixed), spell)
         self.read_only = not any(self._writes(plan.tool(action)) for action in plan.actions)
         self._unfinished: deque[_Unfinished] = deque(maxlen=MAX_UNFINISHED)
         self._running: dict[asyncio.Task[Outcome], asyncio.Event] = {}
@@ -83,6 +100,7 @@ class PlanTool:
         if stopping := [task for task, stop in self._running.items() if stop.is_set()]:
             await asyncio.wait(stopping)  # this may be the retry of one of them
         check_arguments(given, self.schema)
+        given = {slot: given[name] for slot, name in self._names.items() if name in given}
         stop = asyncio.Event()
         task = asyncio.create_task(self._run(given, stop, progress))
         self._running[task] = stop
@@ -155,7 +173,7 @@ class PlanTool:
         counts = {
             name: len(stated_in(request, slot.contexts))
             for name, slot in self._slots.items()
-            if name in self.schema["properties"] and name not in given and not slot.ask
+            if name in self._names and name not in given and not slot.ask
         }
         return [
             n
@@ -163,7 +181,8 @@ class PlanTool:
             if count > 1 or (not count and self._slots[n].default is None)
         ]
 
-    def _refusal(self, unstated: list[str]) -> Outcome:
+    def _refusal(self, slots: list[str]) -> Outcome:
+        unstated = [self._names[slot] for slot in slots]
         return {
             "status": "handed_back",
             "error": f"the request does not state exactly one {' and one '.join(unstated)}",
@@ -179,7 +198,7 @@ class PlanTool:
             answers = earlier.report["needs"].keys() & given.keys()
             if not self._agrees(given, earlier):
                 continue
-            if left_out := sorted(earlier.settled.keys() - given.keys()):
+            if left_out := [self._names[k] for k in earlier.settled if k not in given]:
                 if not (answers and earlier.wrote) or time.monotonic() > earlier.expires:
                     continue
                 raise InputError(
@@ -229,7 +248,7 @@ class PlanTool:
             outcome |= {
                 "error": report["error"],
                 "next": advice.format(name=self.name),
-                "needs": report["needs"],
+                "needs": {self._names.get(k, k): own for k, own in report["needs"].items()},
                 "pending": report["pending"],
                 "in_doubt": report["in_doubt"],
             }

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections import Counter
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ def named_plan(source: Plan | PathLike) -> Plan:
 
 
 def description_of(plan: Plan) -> str:
-    tools = list(Counter(map(plan.tool, plan.actions)))
+    tools = list(dict.fromkeys(map(plan.tool, plan.actions)))
     more = f" and {len(tools) - _MOST_TOOLS} more" if len(tools) > _MOST_TOOLS else ""
     return (
         f"{plan.description or f'The procedure {plan.name}.'}\n\n"
@@ -67,6 +67,25 @@ def schema_of(plan: Plan, registry: Registry, fixed: Container[str] = ()) -> Sch
         "required": required,
         "additionalProperties": False,
     }
+
+
+def argument_name(slot: str) -> str:
+    """Models' APIs refuse a whole request over one name that holds any other character."""
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", slot)[-_LONGEST_NAME:]
+
+
+def respelled(schema: Schema, spell: Callable[[str], str]) -> tuple[Schema, dict[str, str]]:
+    """`schema` with its arguments under distinct new names, and each one's new name."""
+    names: dict[str, str] = {}
+    for old in schema["properties"]:
+        new = spell(old)
+        stem, numbers = new[: _LONGEST_NAME - 6], count(2)
+        while new in names.values() or (new != old and new in schema["properties"]):
+            new = f"{stem}_{next(numbers)}"
+        names[old] = new
+    properties = {names[old]: own for old, own in schema["properties"].items()}
+    required = [names[old] for old in schema["required"]]
+    return schema | {"properties": properties, "required": required}, names
 
 
 def check_arguments(arguments: Mapping[str, Any], schema: Schema) -> None:

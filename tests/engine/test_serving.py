@@ -289,11 +289,16 @@ def test_a_plan_as_a_function_goes_on_after_a_hand_back():
 
 
 def test_a_function_takes_slots_whose_names_are_no_identifiers():
-    slots = {name: t.Slot(name=name) for name in ("from", "user-id", "config")}
+    slots = {name: t.Slot(name=name) for name in ("from", "user-id", "user#id", "config")}
     plan = Plan(actions=("send",), inputs={"send": slots})
     send = as_tool(plan, {"send": lambda **fields: fields}, asynchronous=True, journals=None)
-    outcome = asyncio.run(send(from_="a", user_id="b", config_="c"))
-    assert outcome["calls"][0]["result"] == {"from": "a", "user-id": "b", "config": "c"}
+    outcome = asyncio.run(send(from_="a", user_id="b", user_id_2="d", config_="c"))
+    assert outcome["calls"][0]["result"] == {
+        "from": "a",
+        "user-id": "b",
+        "user#id": "d",
+        "config": "c",
+    }
 
 
 def test_the_langchain_example(tmp_path, monkeypatch, capsys):
