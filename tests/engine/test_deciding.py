@@ -10,8 +10,10 @@ from bpop import terms as t
 from executors.journal import read_journal
 from executors.planners import Step
 from executors.virtual_time import run_in_virtual_time
+from tests.engine import test_llm
 from tests.engine.refunds import LINES, ORDER, PLAN, REQUEST, Scripted, Shop, equals, out, plan_of
 
+model = test_llm.model
 REFUNDS = [(line, "new") for line in (0, 2, 3, 4)]
 SMS = {"channel": "sms"}
 
@@ -222,6 +224,21 @@ def test_a_planner_earns_the_goal_by_mending_the_world():
     report = run(shop, slots=SMS, mode="hybrid", planner=Scripted(own("waive_fee")))
     assert (report["status"], shop.writes) == ("success", [*REFUNDS, "sms"])
     assert [call["result"] for call in report["calls"][-3:]] == [2, None, 0]
+
+
+def test_a_model_picks_answers_and_mends_over_http(model):
+    shop = Shop(cards=[{"id": "old", "default": True}, {"id": "new", "default": True}])
+    shop.fee = 2
+    model.script = [
+        test_llm.calls("refund", '{"line": 0, "card": "new"}'),
+        test_llm.says(content=json.dumps({"values": SMS})),
+        test_llm.calls("waive_fee"),
+    ]
+    options = {"mode": "hybrid", "llm_url": model.url, "model": "scripted", "journals": None}
+    report = executors.run(PLAN, shop.tools, request=REQUEST, **options)
+    assert (report["status"], shop.writes) == ("success", [*REFUNDS, "sms"])
+    assert (report["planner_calls"], report["tokens"]) == (3, 300)
+    assert ("2 elements fit" in model.requests[0], "not met" in model.requests[2]) == (True, True)
 
 
 def test_a_planner_may_choose_where_a_pick_cannot():
