@@ -35,7 +35,7 @@ def test_help_imports_nothing_heavy():
 
 def test_the_worked_example(cli, tmp_path):
     plan = cli("infer", EXAMPLE / "logs.jsonl", "--out", "release", "--json").json
-    assert (plan["format"], plan["diagnostics"]["converged"]) == (1, True)
+    assert (plan["format"], plan["diagnostics"]["converged"]) == (2, True)
     slots = ("--set", "branch=main", "--set", "registry_token=t0p-s3cret")
     probed = cli("probe", "release", "--backend", TOOLS, *slots, "--out", "probed", "--json").json
     edges = {(edge["before"], edge["after"]): edge["evidence"] for edge in probed["edges"]}
@@ -84,11 +84,16 @@ def test_group_by_gives_a_plan_per_task(cli, tmp_path):
 
 
 def test_third_party_samples(cli, samples):
+    refused = {
+        "srasearch-chameleon-10a-001": "no real start times",
+        "inspect_tool_error": "with 0 calls",
+        "jaeger_agent": "with 0 calls",
+    }
     plans = {}
     for path in sorted(set(samples.iterdir()) - {samples / "SOURCES.tsv"}):
         ended = cli("infer", path, "--json", "--iterations", "50000")
-        if "srasearch" in path.name:
-            assert (ended.code, "no real start times" in ended.err) == (2, True)
+        if path.stem in refused:
+            assert (ended.code, refused[path.stem] in ended.err) == (2, True)
         else:
             plans[path.name] = [ended.json[key] for key in ("actions", "edges", "precedence")]
     for log in ("running-example", "roadtraffic100traces"):
