@@ -24,6 +24,7 @@ from bpop.failure import failure_in
 from bpop.redact import Redactor
 from bpop.text import embedded_json
 from executors.registry import CallError
+from executors.serving.masking import masked_calls
 
 FORMAT = 1
 IDLE_SECONDS = 120.0
@@ -187,28 +188,33 @@ class Recorder:
     def _append(self, run: Run, verdict: bool | None) -> None:
         if not self._path or not run.calls:
             return
-        texts = self._redact([run.request, [[c.params, c.result, c.error] for c in run.calls]])
+        self._redact.learn(run.request)
+        calls = masked_calls([self._traced(call) for call in run.calls], self._redact)
         record = {
             "format": FORMAT,
             "id": uuid.uuid4().hex[:12],
-            "request": texts[0],
+            "request": self._redact(run.request),
             "status": run.status(verdict),
             "plan": run.plan,
-            "calls": [
-                self._traced(call, *masked)
-                for call, masked in zip(run.calls, texts[1], strict=True)
-            ],
+            "calls": [{k: v for k, v in call.items() if v is not None} for call in calls],
         }
         try:
             _append_line(self._path, json.dumps(record, ensure_ascii=False))
         except OSError as error:  # the agent's work matters more than the record of it
             log.error("%s: a run was not recorded: %s", self._path, error.strerror)
 
-    def _traced(self, call: Call, params: Any, result: Any, error: str | None) -> dict[str, Any]:
-        traced = {"action": call.action, "params": params, "result": result, "ok": call.ok}
-        extras = {"error": error, "read_only": self.effects.known.get(call.action), "by": call.by}
-        given = (*extras.items(), ("start", call.start), ("end", call.end))
-        return traced | {name: value for name, value in given if value is not None}
+    def _traced(self, call: Call) -> dict[str, Any]:
+        return {
+            "action": call.action,
+            "params": call.params,
+            "result": call.result,
+            "ok": call.ok,
+            "error": call.error,
+            "read_only": self.effects.known.get(call.action),
+            "by": call.by,
+            "start": call.start,
+            "end": call.end,
+        }
 
 
 def check_recording(path: Path) -> None:

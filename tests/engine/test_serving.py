@@ -13,9 +13,11 @@ import bpop
 from bpop import terms as t
 from bpop.errors import InputError
 from bpop.plan import Edge, Plan
+from bpop.redact import Redactor
 from executors.backends import Backend
 from executors.registry import CallError, Registry, Tool
 from executors.serving import as_tool
+from executors.serving.masking import masked_calls
 from executors.serving.recording import check_recording
 from executors.serving.schema import named_plan
 from executors.serving.server import Gateway, server_for
@@ -255,6 +257,22 @@ def test_a_repair_after_two_hand_backs_at_once_is_credited_to_neither(converse):
         await call("reserve", guest="g-ann", room="101")
 
     assert [run.status for run in converse(script)] == ["handed_back", "unfinished"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "sent"),
+    [
+        ({"access_token": "at81f2a7c4", "refresh_token": "rt-0d41be"}, {"token": "at81f2a7c4"}),
+        ({"credentials": {"key": "at81f2a7c4", "other": "rt-0d41be"}}, {"key": "at81f2a7c4"}),
+        ("Use at81f2a7c4 from now on", {"headers": {"Authorization": "Bearer at81f2a7c4"}}),
+    ],
+)
+def test_a_recording_shows_where_a_secret_came_from_but_not_what_it_was(reply, sent):
+    calls = [{"params": {"password": "open sesame"}, "result": reply}, {"params": sent}]
+    login, use = masked_calls(calls, Redactor())
+    [stand_in] = re.findall(r"masked-\w+", str(login["result"]))
+    assert stand_in in str(use["params"])
+    assert not re.search("81f2a7c4|0d41be|sesame", str([login, use]))
 
 
 def test_only_a_file_of_runs_is_appended_to(tmp_path):
