@@ -79,7 +79,7 @@ class Redactor:
             for name, child in value.items():
                 if holds_secret(name, child, self.marks):
                     self._remember(child)
-                if mark_of(name, self.marks) is not False:
+                if not self.marks or mark_of(name, self.marks) is not False:
                     self.learn(child)
         elif isinstance(value, list | tuple):
             for child in value:

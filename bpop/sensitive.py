@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from itertools import chain
 from types import MappingProxyType
 from typing import Any
 
@@ -66,18 +67,18 @@ _SHAPES = tuple(
         (("-stdin",), rf"\b(?:echo|printf) (?:-n )?{_VALUE} *\|[^\n|]{{0,200}}--password-stdin"),
         (("identified by", "password '"), r"(?i:identified by|password) '([^'\n]+)'"),
         (("private key",), r"-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----((?:[^-]|-(?!----))+)"),
-        (
-            ("",),
-            r"(?<![\w-])(sk-[\w-]{20,}|[sr]k_(?:live|test)_\w{10,}|whsec_\w{16,}"
-            r"|gh[pousr]_\w{30,}|github_pat_\w{22,}|glpat-[\w-]{20,}|xox[abeprs]-[\w-]{10,}"
-            r"|xapp-\d-[\w-]{10,}|A[KS]IA[0-9A-Z]{16}|LTAI[0-9A-Za-z]{12,}|AIza[\w-]{35}"
-            r"|ya29\.[\w-]{20,}|GOCSPX-[\w-]{20,}|(?:hf|npm|gsk|r8)_[A-Za-z0-9]{30,}"
-            r"|pypi-AgE[\w-]{30,}|SG\.[\w-]{16,}\.[\w-]{16,}|dapi[0-9a-f]{32}|hvs\.[\w-]{24,}"
-            r"|do[opr]_v1_[0-9a-f]{64}|shp(?:at|ss|ca|pa)_[0-9a-f]{32}|dckr_pat_[\w-]{20,}"
-            r"|(?:xai|pplx|tvly)-[\w-]{30,}|lsv2_(?:pt|sk)_\w{30,}|lin_api_\w{30,}"
-            r"|eyJ[\w-]{8,}\.eyJ[\w-]{8,}\.[\w-]*)",
-        ),
     )
+)
+_ANY_HINT = re.compile("|".join(map(re.escape, chain(_HINTS, *dict(_SHAPES)))))
+_KNOWN_KEYS = re.compile(
+    r"(?<![\w-])(sk-[\w-]{20,}|[sr]k_(?:live|test)_\w{10,}|whsec_\w{16,}"
+    r"|gh[pousr]_\w{30,}|github_pat_\w{22,}|glpat-[\w-]{20,}|xox[abeprs]-[\w-]{10,}"
+    r"|xapp-\d-[\w-]{10,}|A[KS]IA[0-9A-Z]{16}|LTAI[0-9A-Za-z]{12,}|AIza[\w-]{35}"
+    r"|ya29\.[\w-]{20,}|GOCSPX-[\w-]{20,}|(?:hf|npm|gsk|r8)_[A-Za-z0-9]{30,}"
+    r"|pypi-AgE[\w-]{30,}|SG\.[\w-]{16,}\.[\w-]{16,}|dapi[0-9a-f]{32}|hvs\.[\w-]{24,}"
+    r"|do[opr]_v1_[0-9a-f]{64}|shp(?:at|ss|ca|pa)_[0-9a-f]{32}|dckr_pat_[\w-]{20,}"
+    r"|(?:xai|pplx|tvly)-[\w-]{30,}|lsv2_(?:pt|sk)_\w{30,}|lin_api_\w{30,}"
+    r"|eyJ[\w-]{8,}\.eyJ[\w-]{8,}\.[\w-]*)",
 )
 
 _PERSONAL_NAMES = {
@@ -117,19 +118,17 @@ def holds_secret(name: object, value: Any, marks: Marks = NO_MARKS) -> bool:
     """
     if value is None or isinstance(value, bool):
         return False
-    if (marked := mark_of(name, marks)) is not None:
+    if marks and (marked := mark_of(name, marks)) is not None:
         return marked
-    suspicion = _suspicion(str(name))
+    if not (suspicion := _suspicion(str(name))):
+        return False
     if suspicion == "doubtful" and isinstance(value, str | int | float):
         return not _PLAIN_WORD.fullmatch(str(value))
-    is_folder = str(name) in ("PWD", "OLDPWD", "pwd") and str(value).startswith("/")
-    return suspicion is not None and not is_folder
+    return not (name in ("PWD", "pwd") and str(value).startswith("/"))  # the working folder
 
 
 def mark_of(name: object, marks: Marks) -> bool | None:
     """What the user said of a field, in whatever letter case or style they wrote its name."""
-    if not marks:
-        return None
     wanted = _bare(str(name))
     return next((mark for field, mark in marks.items() if _bare(field) == wanted), None)
 
@@ -145,7 +144,10 @@ def secrets_in(text: str, marks: Marks = NO_MARKS) -> Iterator[str]:
     >>> list(secrets_in("PGPASSWORD='a b' psql; curl -u ann:s3cret 'x.test?token=ETH'"))
     ['s3cret', 'a b']
     """
+    yield from _KNOWN_KEYS.findall(text)
     lower = text.lower()
+    if not marks and not _ANY_HINT.search(lower):
+        return
     for hints, shape in _SHAPES:
         if any(hint in lower for hint in hints):
             yield from (found[found.lastindex or 0] for found in shape.finditer(text))

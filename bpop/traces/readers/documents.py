@@ -93,7 +93,7 @@ class _Sorter:
             _add_workflow(value, self._source, pipeline)
         elif (inner := _collection(value)) is not None:
             for name, item in inner:
-                self.add(f"{place}, {name}", item)
+                self.add(f"{place}, {name}" if len(inner) > 1 else place, item)
         elif self.kind != "spans" and pipeline.add_record(value, place):
             self.kind = "runs"
         elif self.kind == "runs":

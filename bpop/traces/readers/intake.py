@@ -89,6 +89,8 @@ class Intake:
         if name := self.options.request_field:
             value = field_of(record, name)
             return value if isinstance(value, str | None) else json.dumps(value, default=str)
+        if not record:
+            return "\n".join(said) or None
         named = {str(key).lower(): value for key, value in record.items() if value}
         texts = (named[key] for key in REQUESTS if isinstance(named.get(key), str))
         return next(texts, None) or "\n".join(said) or None

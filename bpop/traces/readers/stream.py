@@ -1,12 +1,13 @@
 """The JSON values in a text that arrives in pieces: one, one a line, or several end to end.
 
 A value too large for a piece is given in slices of its own shape, where that keeps its meaning:
-`{"runs": [a, b]}` comes as `{"runs": [a]}` and `{"runs": [b]}`.
+`{"runs": [a, b]}` comes as `{"runs": [a]}` and `{"runs": [b]}`, and a bare list as its elements.
 """
 
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from bpop.errors import InputError
@@ -16,6 +17,7 @@ Item = tuple[str, Any]  # where a value stands, and the value
 Divisible = Callable[[str | None, Any], bool]  # of a list, by its key and its first element
 
 _BLANK = re.compile(r"[\s\ufeff]*")
+_PUNCTUATION = frozenset("[]{},")
 _LARGE = 4 * 2**20  # characters
 _LONGEST_TOKEN = 16
 
@@ -52,6 +54,8 @@ class _Scanner:
     def peek(self) -> str:
         """The next character that is not blank, or "" at the end."""
         while True:
+            if (next_one := self._text[self._at : self._at + 1]) in _PUNCTUATION:
+                return next_one
             self._advance(
                 blank.end() if (blank := _BLANK.match(self._text, self._at)) else self._at
             )
@@ -90,8 +94,8 @@ class _Scanner:
         self.take("[")
         while self.peek() != "]":
             yield self.place(), self.value()
-            if self.peek() != "]":
-                self.take(",")
+            if self.take(",]") == "]":
+                return
         self.take("]")
 
     def _advance(self, to: int) -> None:
@@ -121,8 +125,8 @@ def _list_slices(scanner: _Scanner, divisible: Divisible) -> Iterator[Item]:
     whole: list[Any] = []
     for own, element in elements:
         if not whole and divisible(None, element):
-            yield own, [element]
-            yield from ((own, [element]) for own, element in elements)
+            numbered = enumerate(chain([(own, element)], elements), 1)
+            yield from ((f"{own}, item {number}", item) for number, (own, item) in numbered)
             return
         whole.append(element)
     yield place, whole
