@@ -349,6 +349,25 @@ def test_failures_that_a_span_hides(tmp_path):
     assert (trace.status, [call.ok for call in trace.calls]) == ("failed", [False])
 
 
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"ai.toolCall.name": "a", "ai.toolCall.args": '{"q": 1}', "ai.toolCall.result": "[2]"},
+        {
+            f"traceloop.{key}": value
+            for key, value in {
+                "span.kind": "tool",
+                "entity.name": "a",
+                "entity.input": '{"args": [], "kwargs": {"q": 1}}',
+                "entity.output": "[2]",
+            }.items()
+        },
+    ],
+)
+def test_other_conventions_for_a_tool_span(attributes):
+    assert summary(read_traces([span("1", "", attributes)])[0]) == [("a", {"q": 1}, [2], True)]
+
+
 def test_the_model_names_the_only_argument_of_a_tool():
     prefix = "llm.output_messages.0.message.tool_calls.0.tool_call.function"
     model = span("1", "", {f"{prefix}.name": "a", f"{prefix}.arguments": '{"item": "x"}'})
@@ -365,3 +384,29 @@ def test_an_xes_classifier_names_activities(tmp_path):
     log.write_text(f"<log><trace>{event}</trace></log>")
     with pytest.raises(InputError, match="pass --activity"):
         read_traces(log)
+
+
+def test_calls_beside_a_conversation_and_under_other_names():
+    said = [{"role": "user", "content": "Go"}]
+    beside = {"messages": said, "span_id": "s", "tool_calls": [{"name": "a", "args": {}}]}
+    steps = {"steps": [{"tool": "b", "observation": "Error: no"}]}
+    spelled = {
+        "messages": [
+            asks("1", "c") | {"role": "Planner"},
+            answers("1", "ok") | {"role": "MessageRole.TOOL"},
+        ]
+    }
+    traces = read_traces([beside, steps, spelled])
+    assert [summary(trace) for trace in traces] == [
+        [("a", {}, None, True)],
+        [("b", None, "Error: no", False)],
+        [("c", {}, "ok", True)],
+    ]
+    assert traces[0].request == "Go"
+
+
+def test_a_data_frame_of_runs_and_an_outcome_around_spans():
+    frame = pd.DataFrame({"reward": [1, 0], "messages": [[asks("1", "a"), answers("1", "")]] * 2})
+    assert [trace.status for trace in read_traces(frame)] == ["success", "failed"]
+    export = {"passed": False, "spans": [span("1", "", {"tool.name": "a"})]}
+    assert read_traces(export)[0].status == "failed"

@@ -52,10 +52,14 @@ def read_traces(source: Any, **options: Any) -> Traces:
 
 def _read_frame(frame: Any, options: Options) -> Traces:
     source, header = "the DataFrame", [str(column) for column in frame.columns]
+    if "span_kind" in header or (
+        {"messages", "calls"} & {*header} and not table.has_event_columns(header, options)
+    ):  # a row is a span or a run
+        text = frame.to_json(
+            orient="records", date_format="iso", date_unit="us", double_precision=15
+        )
+        return documents.read_items(documents.parse(text, source), source, options)[0]
     cells = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
-    if "span_kind" in header:  # Phoenix's client gives its spans so
-        spans = [dict(zip(header, row, strict=True)) for row in cells]
-        return documents.read_items([(source, spans)], source, options)[0]
     rows = ([table.cell_text(cell) for cell in row] for row in cells)
     pipeline = Pipeline(options)
     pipeline.add_events(table.read_table(header, enumerate(rows, 1), source, options), source)

@@ -79,12 +79,14 @@ class _Sorter:
             pipeline.transcripts.add(value, message_in(value), self._session)
         elif self.kind == "runs" and _is_plainly_a_run(value):
             pipeline.add_record(value, place)
+        elif not self.kind and self._is_named_event(value):
+            self._unsorted.append((place, value))
         elif pipeline.spans.add(value, self._source):
             self.kind = self.kind or "spans"
         elif record := cloudtrail.record_in(value):
             self.kind = self.kind or "events"
             pipeline.add_cloudtrail(record, self._source)
-        elif not self.kind and not self._options.activity and message_in(value):
+        elif not self.kind and message_in(value):
             self.kind = "messages"
             for earlier in [*self._take_unsorted(), (place, value)]:
                 self.add(*earlier)
@@ -114,6 +116,11 @@ class _Sorter:
             self._add_flat(items)
         elif not self.kind:
             raise Unrecognised(f"{self._source}: it holds no runs")
+
+    def _is_named_event(self, value: Any) -> bool:
+        """`--activity` makes an event of what would else be a span or a message."""
+        name = self._options.activity
+        return bool(name and isinstance(value, dict) and field_of(value, name))
 
     def _take_unsorted(self) -> list[Item]:
         items, self._unsorted = self._unsorted, []

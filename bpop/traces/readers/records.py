@@ -1,12 +1,13 @@
 """One run as a JSON value: our own format, Cloud-IaC-6's, or a record around a conversation."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 from bpop.errors import InputError
 from bpop.failure import failure_in
 from bpop.traces.model import Call, Trace
-from bpop.traces.readers.chat import SKIPPED, Conversation, assume_answered, is_message
+from bpop.traces.readers.chat import SKIPPED, Conversation, assume_answered, is_message, skipped_in
 from bpop.traces.readers.common import (
     Options,
     action_name,
@@ -20,8 +21,15 @@ from bpop.traces.readers.times import epoch_unit, read_times
 
 Keys = tuple[str, ...]
 
-_CALL_LISTS = ("calls", "actions", "actionsequence")
+_CALL_LISTS = {
+    "calls": "BPOP traces",
+    "actions": "Cloud-IaC-6 traces",
+    "actionsequence": "Cloud-IaC-6 traces",
+    "toolcalls": "lists of calls",
+    "steps": "lists of calls",
+}
 _NAMES = ("action", "actionname", "tool", "toolname")
+_ARGUMENTS = ("params", "parameters", "arguments", "args", "input", "toolinput")
 _IDS = ("id", "traceid", "runid", "sessionid")
 _REPLIES = ("response", "output", "outputs")
 _DEPTH = 3
@@ -54,18 +62,19 @@ def add_run(
     record = {"calls": record} if isinstance(record, list | tuple) else record
     if not isinstance(record, dict):
         return False
-    if found := conversations_in(record):
-        conversation, used = _converse(record, found, place, intake)
-        rest = record
-        for keys in used:
-            rest = _without(rest, keys)
-        run = intake.add_run(conversation.calls, _name(rest, place), rest, conversation.said)
+    found, key = conversations_in(record), _call_list(record)
+    conversation, used = _converse(record, found, place, intake) if found else (None, [])
+    said = conversation.said if conversation else ()
+    rest = reduce(_without, used, record)
+    if key and key in rest and not (conversation and conversation.calls):
+        rest = _without(rest, (key,))
+        intake.add_run(_read_calls(record[key], place, intake), _name(rest, place), rest, said)
+        intake.dialects.update([_CALL_LISTS[plain(key)]] if key != "messages" else ())
+    elif conversation:
+        run = intake.add_run(conversation.calls, _name(rest, place), rest, said)
         conversations.append((run, conversation))
-    elif key := _call_list(record):
-        rest = _without(record, (key,))
-        intake.add_run(_read_calls(record[key], place, intake), _name(rest, place), rest)
-        if key != "messages":
-            intake.dialects.add("BPOP traces" if plain(key) == "calls" else "Cloud-IaC-6 traces")
+        for skipped in () if conversation.calls else skipped_in(rest):
+            intake.remark(SKIPPED, skipped.why)
     return bool(found or key)
 
 
@@ -118,9 +127,17 @@ def _call_list(record: dict[str, Any]) -> str | None:
     }
     if "edges" in record and "calls" not in keys:  # a plan is no run
         return None
+    for name in keys.keys() & {"toolcalls", "steps"}:  # much else goes by these names
+        if not all(map(_names_a_tool, record[keys[name]][:5])):
+            del keys[name]
     own = [keys[name] for name in _CALL_LISTS if name in keys]
     own += ["messages"] if record.get("messages") == [] else []  # a run that never began
     return next((key for key in own if record[key]), own[0] if own else None)
+
+
+def _names_a_tool(item: Any) -> bool:
+    keys = by_plain_key(item).keys() if isinstance(item, dict) else set()
+    return bool(keys & {"tool", "toolname"} or (keys & {"name", "action"} and keys & {*_ARGUMENTS}))
 
 
 def _without(record: dict[str, Any], keys: Keys) -> dict[str, Any]:
@@ -157,7 +174,7 @@ def _read_calls(items: Any, place: str, intake: Intake) -> list[Call]:
 
 def _call(name: str, fields: dict[str, Any], intake: Intake) -> Call:
     """Here a result is just what the tool returned, so nothing is taken off it."""
-    given = first_of(fields, "params", "parameters", "arguments", "args", "input", "toolinput")
+    given = first_of(fields, *_ARGUMENTS)
     result = first_of(fields, "result", "output", "response", "observation", "tooloutput")
     vouched_for = fields.get("ok") is True  # then an error in the result is the tool's data
     ok = not shows_failure(fields) and (vouched_for or failure_in(result) is None)

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from bpop.errors import InputError
 from bpop.traces.model import Call, Traces
@@ -12,7 +12,7 @@ from bpop.traces.readers.chat import said_in
 from bpop.traces.readers.common import Options, action_name, dig, field_of, first_of
 from bpop.traces.readers.dialects import TRACES
 from bpop.traces.readers.intake import REQUESTS, Intake, Remark
-from bpop.traces.readers.outcomes import Outcome
+from bpop.traces.readers.outcomes import Outcome, outcome_of
 from bpop.traces.readers.payloads import parsed, unquoted
 from bpop.traces.readers.store import loaded
 from bpop.traces.readers.times import epoch_unit, read_times
@@ -23,6 +23,7 @@ LEVELS = (
     *("scopeSpans", "scope_spans", "instrumentationLibrarySpans", "spans"),
     *("observations", "child_runs", "post", "patch"),
 )
+_NO_SPAN = {"calls", "messages", "role"}  # a run or a message may well name its span
 _PARTS = [part.name for part in fields(Span)]
 _DISTINCTIVE = 16  # characters; a shorter trace id holds within its file only
 _DECIDER = "errors on the root and agent spans"
@@ -34,12 +35,19 @@ _OTHERS = Remark("span", "Passed over {count}: not tool calls.")
 _BARE = Remark("tool span", "The log has neither arguments nor a result for {count}: {names}.")
 
 
+class _Trace(NamedTuple):
+    calls: list[Call]
+    record: Node
+    said: list[str]
+    outcome: Outcome
+
+
 def spans_in(node: Any, source: str = "") -> Iterator[tuple[str, Span]]:
     """Each span within an export, with the name of its dialect."""
     if isinstance(node, list):
         for child in node:
             yield from spans_in(child, source)
-    elif isinstance(node, dict) and "calls" not in node:
+    elif isinstance(node, dict) and _NO_SPAN.isdisjoint(node):
         found = _span(node, source)
         if found:
             yield found
@@ -98,26 +106,31 @@ class Spans:
         return bool(traces)
 
     def finish(self) -> None:
-        runs: dict[Any, list[tuple[list[Call], Node, list[str], bool]]] = defaultdict(list)
-        for key, spans in self._traces.items():
-            roots = [span for span in spans.values() if str(span.parent) not in spans]
-            root = next((root for root in roots if root.kind != "tool"), None)
-            record = {**(loaded(root and root.fields) or {}), **loaded(self._records.get(key, {}))}
-            calls, agents = self._walk(roots, spans, self._sources[key])
-            if key in self._asking and not calls:
-                self._intake.remark(_UNTRACED)
-            leading = [span for span in (*roots, *agents) if span.kind != "tool"]
-            said = next(filter(None, (self._said(loaded(span.input)) for span in leading)), [])
-            case = self._intake.options.case and field_of(record, self._intake.options.case)
-            part = calls, record, said, any(span.failed for span in leading)
-            runs[("", str(case)) if case else key].append(part)
-        for (_, name), parts in runs.items():
-            calls = [call for part in parts for call in part[0]]
-            said = [text for part in parts for text in part[2]]
-            outcome = Outcome(
-                "failed" if any(part[3] for part in parts) else "success", (_DECIDER,)
-            )
-            self._intake.add_run(calls, name, parts[0][1], dict.fromkeys(said), outcome)
+        """A run for each trace or, if `--case` names a field of theirs, for each of its values."""
+        runs: dict[tuple[str, str], list[_Trace]] = defaultdict(list)
+        for key in self._traces:
+            trace, case = self._trace(key), self._intake.options.case
+            value = field_of(trace.record, case) if case else None
+            runs[key if value is None else ("", str(value))].append(trace)
+        for (_, name), traces in runs.items():
+            calls = [call for trace in traces for call in trace.calls]
+            said = dict.fromkeys(text for trace in traces for text in trace.said)
+            worst = min((trace.outcome for trace in traces), key=lambda o: o.status == "success")
+            self._intake.add_run(calls, name, traces[0].record, said, worst)
+
+    def _trace(self, key: tuple[str, str]) -> _Trace:
+        spans = self._traces[key]
+        roots = [span for span in spans.values() if str(span.parent) not in spans]
+        calls, agents = self._walk(roots, spans, self._sources[key])
+        if key in self._asking and not calls:
+            self._intake.remark(_UNTRACED)
+        leading = [span for span in (*roots, *agents) if span.kind != "tool"]
+        said = next(filter(None, (_said(loaded(span.input)) for span in leading)), [])
+        around = loaded(self._records.get(key, {}))
+        status, deciders = outcome_of(around)
+        status = "failed" if any(span.failed for span in leading) else status
+        record = {**(loaded(leading[0].fields) or {}), **around} if leading else around
+        return _Trace(calls, record, said, Outcome(status, (*deciders, _DECIDER)))
 
     def _walk(
         self, roots: list[Span], spans: dict[str, Span], source: str
@@ -170,18 +183,19 @@ class Spans:
         running = start is not None and end is None and output is None and not span.failed
         return call if running else self._intake.answered(call, output, bool(span.failed))
 
-    def _said(self, logged: Any) -> list[str]:
-        """The request within the input of a root or an agent."""
-        value = parsed(logged)
-        if isinstance(dig(value, "kwargs"), dict):
-            value = value["kwargs"] or dig(value, "args", 0)
-        if isinstance(value, dict):
-            value = first_of(value, *REQUESTS, "task", "question", "messages", "input") or [value]
-        if isinstance(value, str):
-            return [str(unquoted(value))]
-        items = value if isinstance(value, list) else []
-        pairs = (item for item in items if isinstance(item, list) and len(item) == 2)
-        return said_in([*items, *({"role": role, "content": text} for role, text in pairs)])
+
+def _said(logged: Any) -> list[str]:
+    """The request within the input of a root or an agent."""
+    value = parsed(logged)
+    if isinstance(dig(value, "kwargs"), dict):
+        value = value["kwargs"] or dig(value, "args", 0)
+    if isinstance(value, dict):
+        value = first_of(value, *REQUESTS, "task", "question", "messages", "input") or [value]
+    if isinstance(value, str):
+        return [str(unquoted(value))]
+    items = value if isinstance(value, list) else []
+    pairs = (item for item in items if isinstance(item, list) and len(item) == 2)
+    return said_in([*items, *({"role": role, "content": text} for role, text in pairs)])
 
 
 def _span(node: Node, source: str) -> tuple[str, Span] | None:
@@ -205,7 +219,9 @@ def _update(span: Span, later: Span) -> None:
 
 
 def _times(spans: list[Span], source: str) -> dict[str, tuple[float | None, float | None]]:
-    texts = [str(moment or "") for span in spans for moment in (span.start, span.end)]
+    moments = (moment for span in spans for moment in (span.start, span.end))
+    # A spreadsheet or a data frame turns a count of nanoseconds into a float.
+    texts = [f"{m:.0f}" if isinstance(m, float) and m > 1e11 else str(m or "") for m in moments]
     if all(not text or (text.isdecimal() and len(text) < 30) for text in texts):
         least = min((int(text) for text in texts if text), default=0)
         unit = epoch_unit(least) if least > 1e11 else 1e9  # a small count is a clock's nanoseconds

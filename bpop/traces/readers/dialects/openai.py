@@ -2,21 +2,27 @@
 
 from collections.abc import Iterator
 
-from bpop.traces.readers.common import dig, first_of, shows_failure, word
+from bpop.traces.readers.common import dig, first_of, plain, shows_failure
 from bpop.traces.readers.vocabulary import Answered, Asked, Event, Node, Said, Skipped
 
-_ROLES = ("user", "assistant", "system", "developer", "tool", "function", "human", "ai", "model")
-_BODIES = {"content", "parts", "text", "tool_calls", "function_call", "tool_call_id"}
+_ROLES = {"user", "assistant", "system", "developer", "human", "ai", "model", "agent", "bot"}
+_TOOL_ROLES = {"tool", "function", "toolresult", "toolresponse"}
+_WORDS = {"content", "parts", "text"}
+_CALLS = {"tool_calls", "function_call", "tool_call_id"}
 
 
 def events(node: Node) -> Iterator[Event]:
-    role = word(node.get("role"))
-    if role not in _ROLES or _BODIES.isdisjoint(node):
+    if not isinstance(node.get("role"), str):
+        return
+    role = plain(node["role"]).removeprefix("messagerole")
+    # An event log may have a column of roles too, but none of these.
+    spoken = (role in _ROLES or role in _TOOL_ROLES) and not _WORDS.isdisjoint(node)
+    if not spoken and _CALLS.isdisjoint(node) and not isinstance(node.get("content"), list):
         return
     if node.get("requestor") == "user":  # τ² lets the simulated user call tools too
         yield Said("system")
         return
-    if role in ("tool", "function"):
+    if role in _TOOL_ROLES or (node.get("tool_call_id") and not node.get("tool_calls")):
         yield answer(node)
         return
     yield Said("user" if role == "human" else role, first_of(node, "content", "parts", "text"))
