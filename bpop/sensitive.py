@@ -53,7 +53,7 @@ _SHAPES = tuple(
         (("sig",), r"[?&](?i:sig|signature|x-amz-signature|x-goog-signature)=([^&\s\"']{8,})"),
         (("key=",), r"[?&]key=([\w-]{20,})"),
         (("hooks",), r"(?:hooks\.slack\.com/services|discord\.com/api/webhooks)/([\w/-]{16,})"),
-        (("bearer ",), r"\bBearer ((?![a-z]+\b)[\w.~+/=-]{8,})"),
+        (("bearer ",), r"\bBearer ((?![a-z]+\.?(?![\w.~+/=-]))[\w.~+/=-]{8,})"),
         (("authorization",), r"(?i:authorization)\W{1,6}[A-Za-z]{3,8} ([\w.~+/=:-]{6,})"),
         (("cookie:",), r"(?i:cookie): *([^=\s\"']{1,80}=[^\"'\n]+)"),
         (("curl",), r"\s(?:-u|--user|-U|--proxy-user)[ =]?[\"']?[^\s:\"']{0,80}:([^\s\"']+)"),

@@ -267,6 +267,12 @@ def test_the_outcome_and_what_decided_it(record, succeeded, decider):
     assert (f"decided by {decider}." if decider else "Nothing says") in traces.notes[0]
 
 
+def test_an_empty_verdict_is_no_success_where_others_have_one():
+    judged, blank = ({"calls": ["a"], "reward_info": info} for info in ({"reward": 1}, None))
+    assert [t.status for t in read_traces([judged, blank])] == ["success", "no reward_info"]
+    assert read_traces([blank])[0].status == "success"
+
+
 def test_the_user_can_name_the_outcome():
     runs = [{"calls": ["a"], "status": "odd", "judge": {"grade": n}} for n in (9, 3, None)]
     statuses = [trace.status for trace in read_traces(runs, success="judge.grade >= 7")]

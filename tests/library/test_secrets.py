@@ -52,6 +52,7 @@ SECRET = "Fak3" + "FakeFake0"  # in parts, here and below, so that no scanner ta
         {"env": [{"name": "DB_PASSWORD", "value": SECRET}]},
         {"cookies": {"sid": SECRET}},
         {"Plaintext": SECRET},
+        [f"Use at-{SECRET} now", {"Authorization": f"Bearer at-{SECRET}"}],
         {"password": SECRET, "sessions": {SECRET: 1}},
         json.dumps({"token": SECRET}),
     ],
@@ -124,6 +125,15 @@ def test_harmless_words_stay_constants(cli):
     sources = [source for own in ended.json["inputs"].values() for source in own.values()]
     values = {source.get("value") for source in sources}
     assert values == {"ETH", "none", "Ann Lee", "Bought ETH today"}
+
+
+def test_flags_mark_and_unmark_a_field(cli, tmp_path):
+    call = {"action": "swap", "params": {"token": "0xA0b86991", "seed": "tall green tree"}}
+    (tmp_path / "log").write_text(f"{json.dumps([call])}\n" * 4)
+    ended = cli("infer", "log", "--secret", "seed", "--not-secret", "token", "--json")
+    assert ended.json["inputs"]["swap"]["token"]["value"] == "0xA0b86991"
+    assert "green" not in ended.out + ended.err
+    assert cli("infer", "log", "--secret", "seed", "--not-secret", "seed").code == 2
 
 
 def test_a_password_in_an_error_or_as_a_key_is_masked(cli, tmp_path):

@@ -9,7 +9,7 @@ from bpop.errors import unknown
 from bpop.failure import failure_in
 from bpop.traces.model import Call, Trace, counted, listed
 from bpop.traces.readers.common import MAX_RUNS, Options, field_of, too_many_runs
-from bpop.traces.readers.outcomes import Outcome, outcome_by, outcome_of
+from bpop.traces.readers.outcomes import Outcome, blank_verdict, outcome_by, outcome_of
 from bpop.traces.readers.payloads import arguments_of, result_of
 from bpop.traces.readers.store import Store
 
@@ -39,6 +39,7 @@ class Intake:
         self.remarks: dict[Remark, Counter[str]] = defaultdict(Counter)
         self._deciders: dict[str, None] = {}
         self._undecided = False
+        self._unjudged: list[tuple[Trace, str]] = []
 
     def remark(self, remark: Remark, name: object = "", number: int = 1) -> None:
         self.remarks[remark][str(name)[:80]] += number
@@ -70,9 +71,20 @@ class Intake:
             outcome = outcome_by(self.options.success, record)
         status, deciders = outcome or (outcome_of(record) if record else _UNDECIDED)
         self._deciders.update(dict.fromkeys(deciders))
-        self._undecided |= not deciders
-        self.runs.append(Trace(calls, name, status, record, self._request(record, said)))
-        return self.runs[-1]
+        self.runs.append(run := Trace(calls, name, status, record, self._request(record, said)))
+        if not deciders and not outcome and (blank := blank_verdict(record)):
+            self._unjudged.append((run, blank))
+        else:
+            self._undecided |= not deciders
+        return run
+
+    def fail_unjudged(self) -> None:
+        """Where other runs have a verdict, an empty one is a run that crashed or was not judged."""
+        for run, blank in self._unjudged:
+            if any(decider.startswith(blank) for decider in self._deciders):
+                run.status = f"no {blank}"
+            else:
+                self._undecided = True
 
     def summary(self) -> list[str]:
         """The notes. Raises `InputError` if a flag names a field that no run has."""

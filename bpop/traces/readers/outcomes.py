@@ -14,6 +14,7 @@ _REWARDS = {"reward", "finalreward", "totalreward"}
 _HOLDERS = re.compile(
     r"reward|eval|result|outcome|verif|grad|metric|report|^(info|metadata|extra)$"
 )
+_JUDGING = {*_VERDICTS, *_REWARDS, "rewardinfo", "verifierresult", "score", "scores"}
 _GRADES = {"c": True, "correct": True, "i": False, "p": False, "n": False, "incorrect": False}
 _COMPARISON = re.compile(r"(.+?)\s*(>=|<=|!=|==?|>|<)\s*(.+)")
 _OPERATORS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -69,6 +70,12 @@ def outcome_by(rule: str, record: Mapping[str, Any]) -> Outcome:
             f"'{name}=good' or '{name}>=7'"
         )
     return Outcome("success" if passed else "failed", (rule,))
+
+
+def blank_verdict(record: Mapping[str, Any]) -> str | None:
+    """The field that would say how the run ended, if it is there and empty."""
+    blank = (str(name) for name, value in record.items() if value is None)
+    return next((name for name in blank if plain(name) in _JUDGING), None)
 
 
 def _judgements(record: Mapping[str, Any], path: str, depth: int) -> Iterator[tuple[str, bool]]:

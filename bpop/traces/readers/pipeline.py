@@ -64,6 +64,7 @@ class Pipeline:
             run = intake.add_run(own.calls, session.name, session.fields, own.said)
             self._conversations.append((run, own))
         self._settle_results()
+        intake.fail_unjudged()
         copies = {id(run) for run in self._copies()}
         runs = [run for run in intake.runs if id(run) not in copies]
         if copies:

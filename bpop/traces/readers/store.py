@@ -14,7 +14,7 @@ from bpop.errors import InputError
 from bpop.traces.model import Call
 
 LARGE = 512  # bytes
-IN_MEMORY = 16 * 2**20  # of large values, before any goes to disk
+IN_MEMORY = 4 * 2**20  # of large values, before any goes to disk; as objects, far more
 
 _PARTS = tuple(part.name for part in fields(Call))
 

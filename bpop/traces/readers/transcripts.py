@@ -6,7 +6,7 @@ calls go inside the call that started it.
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 from bpop.traces.model import Call
@@ -17,6 +17,7 @@ from bpop.traces.readers.vocabulary import Node, Restarted
 
 _SESSION_KEYS = ("sessionid", "conversationid", "threadid", "runid", "traceid")
 _OF_THE_MESSAGE = ("role", "content", "text", "id", "type", "status", "error", "name", "arguments")
+_DELEGATING = ("Task", "Agent")
 _DISTINCTIVE = 12  # characters; a shorter id may well recur in unrelated runs
 
 _OTHER_LINES = Remark("line", "Passed over {count} with no message: {names}.")
@@ -30,7 +31,7 @@ class Session:
     conversation: Conversation
     fields: dict[str, Any] = field(default_factory=dict)
     began: str = ""
-    stamps: list[str] = field(default_factory=list)  # of each call's line
+    marks: list[Any] = field(default_factory=list)  # what a copy of it would share with it
     lines: set[int] = field(default_factory=set)
     delegations: dict[str, str] = field(default_factory=dict)  # an agent's id: the call's
 
@@ -104,9 +105,12 @@ class Transcripts:
             plain = {k: v for k, v in line.items() if isinstance(v, str | int | float)}
             session.fields |= {k: v for k, v in plain.items() if k not in _OF_THE_MESSAGE}
         session.lines.add(mark)
+        before = len(session.conversation.ids)
         if not line.get("isMeta") and not line.get("isCompactSummary"):
             session.conversation.add(message)
-        session.stamps += [stamp] * (len(session.conversation.calls) - len(session.stamps))
+        for key in session.conversation.ids[before:] if stamp else ():
+            if max(len(key), len(str(line.get("uuid")))) >= _DISTINCTIVE:
+                session.marks.append((key, stamp))
         if agent := dig(line, "toolUseResult", "agentId"):
             session.delegations[str(agent)] = str(dig(line, "message", "content", 0, "tool_use_id"))
 
@@ -126,10 +130,8 @@ class Transcripts:
         runs: dict[Session, Session] = {}
         owners: dict[Any, Session] = {}
         for session in sorted(sessions, key=lambda s: (s.began, len(s.conversation.calls))):
-            stamped = zip(session.conversation.ids, session.stamps, strict=True)
-            marks: list[Any] = [m for m in stamped if len(m[0]) >= _DISTINCTIVE and m[1]]
-            if session.began and len(session.name) >= 2 * _DISTINCTIVE:
-                marks.append(session.name)
+            uniquely_named = session.began and len(session.name) >= 2 * _DISTINCTIVE
+            marks = session.marks + ([session.name] if uniquely_named else [])
             run = runs[session] = next((owners[m] for m in marks if m in owners), session)
             owners |= dict.fromkeys(marks, run)
             if run is not session:
@@ -168,12 +170,13 @@ def _continue(run: Session, copy: Session) -> None:
 
 
 def _adopt(main: Session, side: Session, agent: str) -> bool:
-    """Put a delegated agent's calls inside the call that names it, or that gave it its task."""
+    """Put a delegated agent's calls inside the call that names it, or else gave it its task."""
     key, task = main.delegations.get(agent, agent), side.conversation.said[:1]
     calls = list(zip(main.conversation.ids, main.conversation.calls, strict=True))
     named = (call for own, call in calls if own and own == key)
     tasked = (call for _, call in calls if [dig(call.params, "prompt")] == task and not call.inner)
-    if host := next(named, None) or next(tasked, None):
+    idle = (call for _, call in calls if call.action in _DELEGATING and not call.inner)
+    if host := next(chain(named, tasked, idle), None):
         host.inner = tuple(side.conversation.calls)
     return host is not None
 

@@ -14,7 +14,7 @@ def span(node: Node) -> Span | None:
     if _only(inputs, "input") and isinstance(inner := parsed(inputs["input"]), dict):
         inputs = inner
     return Span(
-        node.get("trace_id") or (None if node.get("parent_run_id") else node["id"]),
+        node["trace_id"] if node.get("parent_run_id") else node.get("trace_id") or node["id"],
         node["id"],
         node.get("parent_run_id"),
         node.get("run_type"),
