@@ -98,7 +98,10 @@ def slot_phrase(slot: t.Slot) -> str:
     """Where a slot's value comes from if none is given; empty if from nowhere."""
     ways = []
     if slot.contexts:
-        places = (f"after {c.after!r}" if c.after else "by its form" for c in slot.contexts)
+        places = (
+            f"after {c.after + '… ' * c.skip!r}" if c.after else "by its form"
+            for c in slot.contexts
+        )
         ways.append(f"read from the request, {' or '.join(dict.fromkeys(places))}")
     if slot.default is not None and not slot.secret:
         ways.append(_literal(slot.default))

@@ -39,15 +39,16 @@ def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:
     values = (
         value
         for context in contexts
-        for value in _pattern(context.after, context.form, context.before).findall(request)
+        for value in _pattern(context).findall(request)
         if value.startswith(context.prefix) and context.length in (None, len(value))
     )
     return list(dict.fromkeys(values))
 
 
 @lru_cache(maxsize=1024)
-def _pattern(after: str, form: str, before: str) -> re.Pattern[str]:
-    lead = r"\s+".join(map(re.escape, re.split(r"\s+", after)))
+def _pattern(context: Context) -> re.Pattern[str]:
+    after, form, before = context.after, context.form, context.before
+    lead = r"\s+".join(map(re.escape, re.split(r"\s+", after))) + r"\w+ " * context.skip
     edge = r"(?<!\w)" if after[:1].isalnum() else "" if after else _STARTS
     if form == "text":
         end = re.escape(before) if before else r"[ \t]*$"

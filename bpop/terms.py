@@ -37,6 +37,7 @@ class Context(Term):
 
     after: str = ""
     form: Literal["word", "code", "digits", "number", "email", "text"] = "word"
+    skip: int = Field(default=0, ge=0, le=3, exclude_if=lambda words: not words)  # words in between
     prefix: str = unless_used("")  # of the value itself, as in "ORD-"
     length: int | None = unless_used(None)
     before: str = unless_used("")  # what ends a "text"; by default, the end of the line

@@ -9,9 +9,9 @@ from bpop.dataflow.origins import CONSISTENT
 from bpop.structure.atoms import MAX_CATEGORIES, atoms_of
 from bpop.structure.columns import Row, read
 from bpop.structure.facts import Facts
-from bpop.structure.history import Step, ancestors
+from bpop.structure.history import Step, ancestors, is_code
 from bpop.structure.search import best_fit, mask_of
-from bpop.values import identity, same
+from bpop.values import identity, mentions, same
 
 
 def first_that_ran(
@@ -22,7 +22,7 @@ def first_that_ran(
     for output in outputs:
         ran = {at: row for at, row in uncovered.items() if output.action in row.history.at}
         agree = sum(same(read(output, row.history.known), values[at]) for at, row in ran.items())
-        if len(uncovered) > (1 - CONSISTENT) * len(rows) and agree >= max(CONSISTENT * len(ran), 1):
+        if agree >= max(CONSISTENT * len(ran), min(2, len(uncovered)), 1):
             chosen.append(output)
             uncovered = {at: row for at, row in uncovered.items() if at not in ran}
     steps = [facts.steps[output.action] for output in chosen]
@@ -41,6 +41,9 @@ def by_rule(
     counts = Counter(map(identity, values))
     if len(counts) > MAX_CATEGORIES or min(counts.values()) < 2:
         return None
+    stated = (mentions(r.history.request or "", str(v)) for r, v in zip(rows, values, strict=True))
+    if any(map(is_code, values)) or (len(counts) > 3 and 2 * sum(stated) > len(rows)):
+        return None  # these are names from the world, of which there will be others
     sources = facts.of_run()
     if step.loop and rows[0].focus.element is not None:
         sources += [(part, 0.0) for part in facts.of_elements(step.loop.over)]
@@ -59,6 +62,7 @@ def _make_exclusive(reads: list[Step], facts: Facts) -> None:
     """Take the first way whose inputs are at hand, and ask for those of the last."""
     reads.sort(key=lambda step: len(_slots_of(step)))
     earlier: list[t.Condition] = []
+    free = [s for s in reads if not any(o.name in ancestors(s.name, facts.steps) for o in reads)]
     for step in reads:
         step.alternative = True
         slots = _slots_of(step)
@@ -66,7 +70,7 @@ def _make_exclusive(reads: list[Step], facts: Facts) -> None:
             step.when = t.all_of(*earlier)
         elif slots and all(slot.contexts for slot in slots):
             step.when = t.all_of(*earlier, *(t.Given(of=slot) for slot in slots))
-        if not any(other.name in ancestors(step.name, facts.steps) for other in reads):
+        if step in free:
             earlier.append(t.Not(of=t.Ran(action=step.name)))
         for history in facts.histories:
             history.skip(step)

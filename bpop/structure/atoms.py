@@ -19,7 +19,7 @@ from bpop.dataflow.origins import is_identifier
 from bpop.redact import Redactor, words_of
 from bpop.sensitive import personal_kind
 from bpop.structure.columns import ABSENT, Column, is_condition, is_seen
-from bpop.structure.history import is_keyed, name_of
+from bpop.structure.history import is_code, is_keyed, name_of
 from bpop.values import decoded, identity, magnitude, mentions, same
 
 MAX_CATEGORIES = 8
@@ -28,7 +28,6 @@ MAX_COMPARED = 24  # columns, pair by pair
 LONGEST_CATEGORY = 80
 
 _STATUS = re.compile(r"(^| )(status|state|phase|outcome|verdict|conclusion|health|result)$")
-_CODE = re.compile(r"\S*\d{3}\S*")
 _WORD = re.compile(r"(?<![\w@.-])[^\W\d]{2,30}(?!\w|[-.@]\w)")
 
 Groups = dict[Any, tuple[Any, int]]  # each value and its examples, by its identity
@@ -129,11 +128,13 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
     def is_plain(value: Any) -> bool:
         """Whether a plan may hold this value, and could meet it again."""
         private = redact({name: value}) != {name: value} or personal_kind(name, value)
-        coded = magnitude(value) is None and _CODE.fullmatch(str(value))
-        return not (private or coded or is_identifier(name, value))
+        return not (private or is_code(value) or is_identifier(name, value))
 
     present = [value for value in values if not _is_empty(value)]
     if present and all(magnitude(value) is not None for value in present):
+        digits = all(isinstance(value, str) and value.isdecimal() for value in present)
+        if digits and len({len(value) for value in present}) == 1 and len(present[0]) > 3:
+            return  # postcodes and the like
         if is_plain(present[0]):
             yield from _thresholds(column, groups, bits)
         if not all(isinstance(value, int) for value in present) or len(values) > 4:

@@ -5,17 +5,28 @@ either way, and a test that the write itself undoes is far likelier than another
 explains a write, the plan asks, within whatever limits the logs do show; it never guesses.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bpop import terms as t
+from bpop.request import value_in
 from bpop.structure.atoms import Atom, atoms_of
 from bpop.structure.columns import ABSENT, UNKNOWN, Column, has_match, read
 from bpop.structure.facts import Facts
 from bpop.structure.freshness import NOT_SEEN, Course, Freshness, renamed
-from bpop.structure.history import History, Sighting, Step, Tally, ancestors, wait_for
+from bpop.structure.history import (
+    History,
+    Sighting,
+    Step,
+    Tally,
+    ancestors,
+    is_code,
+    parts_of,
+    wait_for,
+)
 from bpop.structure.search import Fit, best_fit, mask_of, members
+from bpop.values import identity
 
 SLIPS = 0.1  # of the rarer outcome
 UNDONE_SLIPS = 0.25  # the same, for a rule that the write undoes
@@ -39,12 +50,13 @@ class Guards:
         self._order = list(facts.steps)
         self._columns: dict[str, Column] = {}
         self._timings: dict[Column, _Timing] = {}
+        self._distinct = _distinct_cases(facts)
         self._undone: set[Atom] = set()
 
     def guard_read(self, step: Step) -> None:
         """A read is made wherever it can be, unless an exact rule spares it."""
         given = [*self._context(step), *self._at_hand(step)]
-        yes, no = self._evidence(step, given)
+        yes, no = (runs & self._distinct for runs in self._evidence(step, given))
         earlier = self._order[: self._order.index(step.name)]
         atoms = self._atoms(step, earlier, yes) if no else []
         fit = best_fit(atoms, yes, no, most_atoms=2)
@@ -124,20 +136,23 @@ class Guards:
         feeding = t.steps_read(*plain, step.loop.over if step.loop else None)
         feeding += [step.first.name] if step.first else []
         steps = (self._facts.steps[name] for name in dict.fromkeys(feeding))
-        return [t.Ran(action=s.name) for s in steps if s.may_be_skipped and not s.loop]
+        return self._borne_out(step, (t.Ran(action=s.name) for s in steps if not s.loop))
 
-    def _at_hand(self, step: Step) -> Iterator[t.Condition]:
+    def _at_hand(self, step: Step) -> list[t.Condition]:
         """What some runs lacked of a read's inputs."""
-        others = [history for history in self._facts.histories if step.name not in history.at]
-        for node in (node for source in step.inputs.values() for node in t.walk(source)):
-            if isinstance(node, t.Slot) and node.contexts and node.default is None:
-                condition: t.Condition = t.Given(of=node)
-            elif isinstance(node, t.Pick):
-                condition = has_match(node)
-            else:
-                continue
-            if any(read(condition, history.known) is False for history in others):
-                yield condition
+        nodes = [node for source in step.inputs.values() for node in t.walk(source)]
+        stated = (n for n in nodes if isinstance(n, t.Slot) and n.contexts and n.default is None)
+        matched = (has_match(node) for node in nodes if isinstance(node, t.Pick))
+        return self._borne_out(step, (*(t.Given(of=slot) for slot in stated), *matched))
+
+    def _borne_out(self, step: Step, conditions: Iterable[t.Condition]) -> list[t.Condition]:
+        """Those that fail in some runs without the step, and in none with it."""
+        histories = self._facts.histories if step.share < 1 else ()
+        return [
+            condition
+            for condition in conditions
+            if {step.name in h.at for h in histories if _fails(condition, h)} == {False}
+        ]
 
     def _evidence(self, step: Step, given: list[t.Condition]) -> tuple[int, int]:
         """The runs that made the step, and those that could have and did not."""
@@ -274,6 +289,26 @@ class Guards:
 
     def _ids(self, runs: int) -> tuple[str, ...]:
         return tuple(self._facts.histories[at].id for at in members(runs))
+
+
+def _distinct_cases(facts: Facts) -> int:
+    """The runs, less those whose writes name the very ids that an earlier run's did."""
+    seen, flags = set(), []
+    for history in facts.histories:
+        own = (
+            history.calls[at] for n in history.at if facts.steps[n].decides for at in history.at[n]
+        )
+        writes = [[call.action, dict(call.params or {})] for call in own]
+        case = frozenset(map(identity, writes))
+        flags.append(case not in seen or not any(is_code(part) for _, part in parts_of(writes)))
+        seen.add(case)
+    return mask_of(flags)
+
+
+def _fails(condition: t.Condition, history: History) -> bool:
+    if isinstance(condition, t.Given):  # a history holds the slots that had to be asked, too
+        return value_in(history.request or "", condition.of) is None
+    return read(condition, history.known) is False
 
 
 def _looked(history: History, steps: list[str], moment: int | None) -> bool:

@@ -1,5 +1,6 @@
 """A logged run as the learner sees it: its calls by step, and what a plan would have known."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,9 +12,11 @@ from bpop.dataflow.origins import MAX_VALUES
 from bpop.evaluate import UNRECORDED, Focus, Known, Unbound, select, value_of
 from bpop.traces.concurrency import Span, finished_before, spans_of
 from bpop.traces.model import Call, Trace
-from bpop.values import decoded, identity, pairs_in
+from bpop.values import decoded, identity, magnitude, pairs_in
 
 Path = tuple[str | None, ...]  # None stands for any element
+
+_CODE = re.compile(r"\S*\d{3}\S*")
 
 
 class Look(Call):
@@ -245,6 +248,13 @@ def is_keyed(record: dict[Any, Any]) -> bool:
         or "@" in str(key)[1:]
         for key, child in record.items()
     )
+
+
+def is_code(value: Any) -> bool:
+    """Whether a value names one thing, as an id or a postcode does, and measures nothing."""
+    if not isinstance(value, str) or not _CODE.fullmatch(value):
+        return False
+    return magnitude(value) is None or value.startswith("0")
 
 
 def name_of(path: Iterable[Any]) -> str:

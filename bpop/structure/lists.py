@@ -72,7 +72,13 @@ class Takings:
         self.strays = 0  # the runs that took what the list does not hold
         self.runs = 0  # those that saw the list, and took something
         self._lists: list[list[bool | None]] = []  # whether each element was taken
-        self._distinct: dict[Any, int] = {}  # lengths; a list seen again shows nothing new
+        self._distinct: dict[Any, int] = {}  # each list's length
+        self._cases: set[Any] = set()  # each list, with what was taken from it
+        states: set[Any] = set()
+        again: list[bool] = []
+        paired = [
+            p for p in facts.of_elements(listing.over) if isinstance(p, t.Paired) and not p.path
+        ]
         for history, values in taken.items():
             whole = read(listing.over, history.known)
             if not is_seen(whole) or (elements := elements_of(whole)) is None:
@@ -85,10 +91,20 @@ class Takings:
                 self.strays += 1
                 continue
             if len(self.rows) < MAX_ELEMENTS:
+                case = identity([keys, list(values)])
+                results = [
+                    [read(loop, history.known, row.focus) for row in rows] for loop in paired
+                ]
+                state = case, identity([elements, results])
+                again += [state in states] * len(rows)
+                states.add(state)
+                self._cases.add(case)
+                self._distinct[identity(keys)] = len(keys)
                 self.rows += rows
                 self._lists.append([identity(k) in wanted if is_seen(k) else None for k in keys])
-                self._distinct[identity(keys)] = len(keys)
         flags = [flag for own in self._lists for flag in own]
+        if len(self._cases) >= FEW_LISTS:  # the same choice from the same list shows nothing new
+            flags = [None if repeat else flag for flag, repeat in zip(flags, again, strict=True)]
         self.yes, self.no = mask_of(flags), mask_of(flag is False for flag in flags)
 
     @property
@@ -155,7 +171,7 @@ class Takings:
         requests = [row.history.request or "" for row in self.rows]
         about = " ".join([self._about, *set.intersection(*(set(own.split()) for own in requests))])
         atoms = atoms_of(self._columns, facts.redact, about, beside)
-        if len(self._distinct) >= FEW_LISTS:
+        if len(self._cases) >= FEW_LISTS:
             return atoms
         # In one list, any field may happen to single out an element.
         return [

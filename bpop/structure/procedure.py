@@ -39,6 +39,7 @@ class Options:
     marks: Mapping[str, bool] = field(default_factory=dict)
     hints: Mapping[str, bool] = field(default_factory=dict)  # the tools that a backend says read
     flat: bool = False  # learn one fixed set of calls, and no rule
+    endings: Collection[str] = ()  # the tools that are known to end a run
     lean: bool = False  # keep only the reads that a rule needs
 
     def __post_init__(self) -> None:
@@ -88,7 +89,7 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
     for history in facts.histories:
         redact.learn([[call.params, call.result] for call in history.calls])
     binder = Binder(facts, found)
-    for step in rank(found, facts.histories):
+    for step in rank(found, facts.histories, options.endings):
         samples = binder.samples(step)
         step.inputs = binder.fields(
             bind_loop(step, samples, binder) if step.varying else samples, step.name, 0

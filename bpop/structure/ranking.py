@@ -4,7 +4,7 @@ This one total order only says what each rule may build on. The plan's own order
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -18,8 +18,13 @@ JOINT_CHANCE = 0.001
 HABITUAL = 3  # runs
 
 
-def rank(steps: dict[str, Step], histories: Sequence[History]) -> list[Step]:
-    """Marks the steps that end a run, and puts after each the steps that it cuts off."""
+def rank(
+    steps: dict[str, Step], histories: Sequence[History], endings_known: Collection[str] = ()
+) -> list[Step]:
+    """Marks the steps that end a run, and puts after each the steps that it cuts off.
+
+    A tool in `endings_known` ends a run for certain, and cuts off every write that it never met.
+    """
     own = list(steps.values())
     index = {name: at for at, name in enumerate(steps)}
     orders = [[index[name] for name in sorted(h.at, key=h.at.__getitem__)] for h in histories]
@@ -27,7 +32,9 @@ def rank(steps: dict[str, Step], histories: Sequence[History]) -> list[Step]:
     endings: list[tuple[int, int]] = []
     for at, step in sorted(enumerate(own), key=lambda entry: entry[1].share):
         met = before[at] + before[:, at] > 0
-        if cut := _cut_off(step, [s for s in own if not met[index[s.name]]], histories):
+        strangers = [other for other in own if other is not step and not met[index[other.name]]]
+        known = step.tool in endings_known
+        if (cut := strangers if known else _cut_off(step, strangers, histories)) or known:
             step.ends = True
             step.tallies["ends"] = Tally(sum(step.name in history.at for history in histories))
             endings += [(at, index[other.name]) for other in cut]
@@ -58,7 +65,7 @@ def _cut_off(step: Step, strangers: Sequence[Step], histories: Sequence[History]
     chances = {
         other: max(1 - other.share / (1 - step.share), 1e-3) ** len(runs)
         for other in strangers
-        if other is not step and not other.ends
+        if not other.ends
     }
     cut = [other for other, chance in chances.items() if chance < CHANCE]
     # One rival step is a plain branch, which two guards say better.

@@ -13,7 +13,7 @@ from bpop.dataflow.origins import is_identifier
 from bpop.effects import Effects
 from bpop.redact import Redactor
 from bpop.sensitive import personal_kind
-from bpop.structure.history import History, Look, Place, Step, name_of
+from bpop.structure.history import History, Look, Place, Step, is_code, name_of
 from bpop.structure.polls import until_of
 from bpop.values import identity
 
@@ -68,8 +68,9 @@ class _Finder:
                 merged = {h: sorted(role.calls.get(h, []) + rest.get(h, [])) for h in calls}
                 role, rest = role._replace(calls={h: own for h, own in merged.items() if own}), {}
             self.add(tool, role._replace(label="") if fixed else role)
-        if not rest:
-            return
+        walked = reads and any(step.tool == tool and step.origin for step in self.steps.values())
+        if not rest or (walked and 3 * _size(rest) < _size(calls)):
+            return  # a few reads out of turn are the walk itself, begun early
         if roles := self._by_constants(rest, varying, fixed=fixed):
             for role in roles:
                 self.add(tool, role)
@@ -138,6 +139,8 @@ class _Finder:
             for own in groups.values():
                 history, position = next(_each(own))
                 constants = {name: _argument(history, position, name) for name in names}
+                if 2 * len(own) < len(self._histories) and any(map(is_code, constants.values())):
+                    return []  # an id that recurs is the same case met again
                 shown = self._redact(constants) == constants and not personal_kind("", constants)
                 label = ", ".join(map(str, constants.values()))[:40] if shown and not fixed else ""
                 roles.append(_Role(dict(own), label, constants if shown else None))

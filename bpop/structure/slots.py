@@ -32,7 +32,7 @@ class Slots:
         return None
 
     def contexts(self, values: Values) -> tuple[t.Context, ...]:
-        examples = [(h.request, value) for h, value in values.items() if h.request]
+        examples = [(history, value) for history, value in values.items() if history.request]
         return contexts_of(examples, self._facts.redact)
 
     def coverage(self, values: Values) -> float:

@@ -23,33 +23,36 @@ _LEADS = [re.compile(rf"(?<!\w)(?:[^\W\d]+[^\w\n]{{1,3}}){{{n}}}\Z") for n in (2
 _END = re.compile(r"[^\w\s]| \w+")
 
 
-def contexts_of(examples: Sequence[tuple[str, Any]], redact: Redactor) -> tuple[Context, ...]:
-    """A few contexts that between them read the value from each `(request, value)`, or none."""
+def contexts_of(examples: Sequence[tuple[History, Any]], redact: Redactor) -> tuple[Context, ...]:
+    """A few contexts that between them read the value from each run's request, or none."""
     examples = examples[:MAX_EXAMPLES]
     if not examples or any(type(value) not in (str, int, float) for _, value in examples):
         return ()
     shape = _shape([value for _, value in examples])
     proposed = Counter(c for example in examples for c in dict.fromkeys(_around(*example, shape)))
     candidates = [c for c, _ in proposed.most_common(MAX_CANDIDATES) if redact(c.after) == c.after]
-    readings = {c: [stated_in(request, [c]) for request, _ in examples] for c in candidates}
+    readings = {c: [stated_in(h.request or "", [c]) for h, _ in examples] for c in candidates}
 
-    def score(contexts: list[Context]) -> int:
-        right = wrong = 0
+    def read_rightly(contexts: list[Context]) -> list[Any]:
+        right, wrong = [], 0
         for at, (_, value) in enumerate(examples):
             if len(texts := {text for c in contexts for text in readings[c][at]}) == 1:
                 hit = _says(texts.pop(), value)
-                right, wrong = right + hit, wrong + (not hit)
-        return right if wrong <= WRONG_SHARE * len(examples) else 0
+                right, wrong = right + [value] * hit, wrong + (not hit)
+        return right if wrong <= WRONG_SHARE * len(examples) else []
 
+    # One request can show where an id stands; a plain word turns up anywhere by chance.
+    least = min(3, len(examples)) if shape.form in ("word", "text") else 1
+    variety = min(2, len({value for _, value in examples}))
+    candidates = [c for c in candidates if len(set(read_rightly([c]))) >= min(variety, least)]
     chosen: list[Context] = []
+    covered = 0
     while candidates and len(chosen) < MAX_CONTEXTS:
-        best = max(candidates, key=lambda context: score([*chosen, context]))
-        # One request can show where an id stands; a plain word turns up anywhere by chance.
-        least = min(3, len(examples)) if shape.form in ("word", "text") else 1
-        if score([*chosen, best]) < score(chosen) + least:
+        best = max(candidates, key=lambda context: len(read_rightly([*chosen, context])))
+        if (now := len(read_rightly([*chosen, best]))) < covered + least:
             break
-        chosen.append(best)
-    return tuple(chosen) if score(chosen) >= LEAST_SHARE * len(examples) else ()
+        chosen, covered = [*chosen, best], now
+    return tuple(chosen) if covered >= LEAST_SHARE * len(examples) else ()
 
 
 def _shape(values: Sequence[Any]) -> Context:
@@ -69,8 +72,12 @@ def _shape(values: Sequence[Any]) -> Context:
     )
 
 
-def _around(request: str, value: Any, shape: Context) -> Iterator[Context]:
+def _around(history: History, value: Any, shape: Context) -> Iterator[Context]:
     """The contexts of each mention, those that would survive a rewording first."""
+    request = history.request or ""
+    passed = {
+        v for call in history.calls for v in (call.params or {}).values() if isinstance(v, str)
+    }
     pattern = FORMS["number"] if not isinstance(value, str) else re.escape(value)
     for found in re.finditer(rf"(?<!\w){pattern}(?!\w)", request) if value != "" else ():
         if not _says(found[0], value):
@@ -79,9 +86,12 @@ def _around(request: str, value: Any, shape: Context) -> Iterator[Context]:
             yield shape
         end = _END.match(request, found.end())
         before = end[0] if end and shape.form == "text" else ""
-        for lead in _LEADS:
-            if words := lead.search(request, max(found.start() - 80, 0), found.start()):
-                yield Context(after=words[0].casefold(), form=shape.form, before=before)
+        head, skip = request[max(found.start() - 80, 0) : found.start()], 0
+        if (words := head.split(" "))[-1] == "" and words[-2:-1] and words[-2] in passed:
+            head, skip = " ".join([*words[:-2], ""]), 1  # as a surname follows a first name
+        for lead in filter(None, (lead.search(head) for lead in _LEADS)):
+            if passed.isdisjoint(re.findall(r"\w+", lead[0])):
+                yield Context(after=lead[0].casefold(), form=shape.form, skip=skip, before=before)
 
 
 def _says(text: str, value: Any) -> bool:
