@@ -74,8 +74,11 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
         case t.Pick():
             return value_of(source.make, known, _pick(source, known, focus))
         case t.Gather():
-            found = _gather(value_of(source.of, known, focus), source.path, describe(source))
-            return list({identity(value): value for value in found}.values())
+            found = list(_gather(value_of(source.of, known, focus), source.path, describe(source)))
+            distinct = {identity(value): value for value in found if value is not UNRECORDED}
+            if found and not distinct:
+                raise Unrecorded(f"the log does not hold {describe(source)}")
+            return list(distinct.values())
         case t.Switch():
             for case in source.cases:
                 if holds(case.when, known, focus):
@@ -207,9 +210,7 @@ def _pick(pick: t.Pick, known: Known, focus: Focus) -> Focus:
 
 
 def _gather(value: Any, path: Sequence[str | None], owner: str) -> Iterator[Any]:
-    if value is UNRECORDED:
-        return
-    if not path:
+    if not path or value is UNRECORDED:
         yield value
     elif path[0] is not None:
         yield from _gather(follow(value, (path[0],), f"a part of {owner}"), path[1:], owner)

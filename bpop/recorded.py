@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bpop import terms as t
-from bpop.plan import Knowledge
-from bpop.traces.model import Call
+from bpop.plan import Knowledge, Plan
+from bpop.traces.model import Call, Trace
 from bpop.values import decoded
 
 NO_ANSWER: Any = object()
@@ -16,6 +16,19 @@ def calls_for(plan: Knowledge, action: str, calls: Sequence[Call]) -> list[Call]
     inputs = plan.inputs.get(action, {})
     fixed = [(name, s.value) for name, s in inputs.items() if isinstance(s, t.Constant)]
     return [c for c in calls if all((c.params or {}).get(name) == value for name, value in fixed)]
+
+
+def recorded_slots(plan: Plan, trace: Trace) -> dict[str, Any]:
+    """The values that the agent gave the plan's slots, but not whether a step should run."""
+    found: dict[str, Any] = {}
+    for action in plan.actions:
+        calls = [call for call in trace.calls if call.action == plan.tool(action)]
+        terms = (plan.rule(action).for_each, *plan.inputs.get(action, {}).values())
+        for node in (node for term in filter(None, terms) for node in t.walk(term) if calls):
+            if isinstance(node, t.Slot) and node.name not in found:
+                value = recorded_answer(plan, action, node.name, calls)
+                found |= {} if value is NO_ANSWER else {node.name: value}
+    return found
 
 
 def recorded_answer(plan: Knowledge, action: str, slot: str, calls: Sequence[Call]) -> Any:

@@ -6,6 +6,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -35,6 +36,13 @@ def write_file(path: PathLike, content: str | bytes) -> None:
         stream.write(
             content.encode(errors="backslashreplace") if isinstance(content, str) else content
         )
+
+
+def set_aside(path: Path) -> None:
+    """Make room for a new file at `path` by numbering the one that is there."""
+    if path.exists():
+        names = (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
+        path.rename(next(name for name in names if not name.exists()))
 
 
 @contextmanager

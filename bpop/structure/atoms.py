@@ -128,7 +128,7 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
     def is_plain(value: Any) -> bool:
         """Whether a plan may hold this value, and could meet it again."""
         private = redact({name: value}) != {name: value} or personal_kind(name, value)
-        return not (private or is_code(value) or is_identifier(name, value))
+        return not (private or any(map(is_code, str(value).split())) or is_identifier(name, value))
 
     present = [value for value in values if not _is_empty(value)]
     if present and all(magnitude(value) is not None for value in present):

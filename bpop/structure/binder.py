@@ -134,7 +134,7 @@ class Binder(InputLearner):
         values = [sample.value for sample in samples]
         for part in self.facts.of_elements(step.loop.over):
             field = name_of(getattr(part, "path", ()))
-            telling = name == field or name in step.varying or is_telling(values, name, field)
+            telling = name == field or name in step.varying or _tells(values, name, field)
             if telling and self._accepts(part, samples, step, name, 1 - CONSISTENT):
                 return part
         return None
@@ -162,7 +162,7 @@ class Binder(InputLearner):
         places = [(p, n) for p, n in self._places(samples, step).most_common() if None in p.path]
         for place, held in places[:most]:
             field = name_of(place.path)
-            if 2 * held >= len(samples) and is_telling(values, name, field):
+            if 2 * held >= len(samples) and _tells(values, name, field):
                 yield from listings_at(place, self.facts)
 
     def _fixed(
@@ -173,7 +173,7 @@ class Binder(InputLearner):
         fixed = [place for place, _ in places.most_common() if None not in place.path]
         fixed.sort(key=lambda place: (-places[place], name_of(place.path) != name))
         outputs = [t.Output(action=p.step, path=cast(t.Steps, p.path)) for p in fixed[:MAX_PLACES]]
-        telling = [o for o in outputs if is_telling(values, name, name_of(o.path))]
+        telling = [o for o in outputs if _tells(values, name, name_of(o.path))]
         if either := first_that_ran(telling, samples_as_rows(samples), values, self.facts):
             return either
         for output in outputs:
@@ -322,3 +322,10 @@ def _by_run(samples: Sequence[Sample]) -> dict[History, Any]:
 
 def _elements(samples: Sequence[Sample]) -> list[Sample]:
     return [sample._replace(value=element) for sample in samples for element in sample.value]
+
+
+def _tells(values: Sequence[Any], *names: str) -> bool:
+    """`is_telling`, for which 2 and 2.0 would be a value that varies."""
+    return is_telling(
+        [int(v) if isinstance(v, float) and v.is_integer() else v for v in values], *names
+    )

@@ -25,7 +25,7 @@ _MORE = re.compile(r"(^| )(has more|truncated|next|next (page|cursor|token|marke
 _WORDS = re.compile(r"[^\W\d]{2,20}([ -][^\W\d]{1,20}){0,2}\.?")
 
 
-def expect(step: Step, facts: Facts) -> None:
+def expect(step: Step, facts: Facts, *, named_only: bool = False) -> None:
     """Set `step.expect`. A walk over a list meets all sorts, so nothing is expected of it."""
     if step.loop and step.reads:
         return
@@ -42,7 +42,8 @@ def expect(step: Step, facts: Facts) -> None:
         source = t.Reply(path=path)
         values = [read(source, Known(), Focus(reply=result)) for result in results]
         if source not in polled and all(map(is_seen, values)):
-            parts += _watched(source, values, runs >= min(MANY, len(facts.histories)), facts)
+            often = runs >= min(MANY, len(facts.histories)) and not named_only
+            parts += _watched(source, values, often, facts)
     step.expect = t.all_of(*parts)
     if step.expect:
         step.tallies["expect"] = Tally(runs)

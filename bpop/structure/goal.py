@@ -13,7 +13,7 @@ from bpop.structure.search import best_fit, mask_of, members
 
 LEAST_RUNS = 3
 USUALLY = 0.8  # of the runs end with the look, for it to be made after every request
-WORTH = 0.1  # of the unfinished states, which one more check must newly catch
+WORTH = 0.03  # of the unfinished states, which one more check must newly catch
 
 State = tuple[History, int]  # a run, after so many writes
 

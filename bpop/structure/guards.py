@@ -5,6 +5,7 @@ either way, and a test that the write itself undoes is far likelier than another
 explains a write, the plan asks, within whatever limits the logs do show; it never guesses.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -30,9 +31,9 @@ from bpop.values import identity
 
 SLIPS = 0.1  # of the rarer outcome
 UNDONE_SLIPS = 0.25  # the same, for a rule that the write undoes
-NEARLY_ALWAYS = 0.9
+NEARLY_ALWAYS, RARE = 0.9, 0.2
 SURE = 6.0  # bits; a read is spared only by a rule as good as this
-UNDONE_BITS, OWN_DOING_BITS, STALE_BITS = 2.0, 4.0, 2.5
+UNDONE_BITS, OWN_DOING_BITS, STALE_BITS, SYMPTOM_BITS = 2.0, 4.0, 2.5, 2.0
 
 
 class _Timing(NamedTuple):
@@ -86,7 +87,11 @@ class Guards:
             return True
 
         limit = best_fit(atoms, yes, no, most_atoms=2, rivals=False, necessary=True)
-        limit = limit if limit and limit.saved > 0 else None
+        limit = (
+            limit
+            if limit and limit.saved > (-SURE if share < RARE and not least_share else 0)
+            else None
+        )
         within = no & ~limit.right if limit else no
         common = yes.bit_count() / (yes | within).bit_count() if limit else step.share
         if (step.share if step.first else common) < least_share and not self._has_rival(
@@ -212,7 +217,8 @@ class Guards:
             timing = next((self._timings[c] for c in atom.columns if c in self._timings), None)
             ended, lasted = ((mask >> size) & atom.true & yes for mask in (atom.false, atom.true))
             if timing and ended.bit_count() > 3 * lasted.bit_count():
-                bonus = OWN_DOING_BITS if step.name in timing.course.changers else 0
+                changers = timing.course.changers
+                bonus = OWN_DOING_BITS * (step.name in changers) / len(changers)
                 atom = replace(atom, bits=atom.bits - UNDONE_BITS - bonus)
                 self._undone.add(atom)
             atoms.append(atom)
@@ -247,8 +253,10 @@ class Guards:
                 ABSENT if first is ABSENT and seen[history] is NOT_SEEN else seen[history].result
                 for history, first in zip(histories, steady.values, strict=True)
             ]
+            # A fact that many writes change is a symptom, and seldom the reason for one of them.
+            symptom = SYMPTOM_BITS * math.log2(len(course.changers))
             stale = STALE_BITS * (after != earlier)
-            column = replace(steady, values=now + later, bits=bits + stale)
+            column = replace(steady, values=now + later, bits=bits + stale + symptom)
             if after:
                 column.source = renamed(source, course.probe.name, _draft(course.probe))
             positions = {h: s.position for h, s in seen.items() if s is not NOT_SEEN}

@@ -125,7 +125,7 @@ def _decide(facts: Facts, options: Options) -> tuple[set[str], t.Condition | Non
     guards, own = Guards(facts, freshness), list(steps.values())
     wanted = {*options.require, *options.keep}
     for step in own:
-        expect(step, facts)
+        expect(step, facts, named_only=options.lean)
         if not step.decides:
             guards.guard_read(step)
     least = WRITE_SUPPORT if options.min_support is None else options.min_support

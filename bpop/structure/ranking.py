@@ -48,6 +48,7 @@ def rank(
     repeats = [(index[step.first.name], at) for at, step in enumerate(own) if step.first]
     pairs = [
         *repeats,
+        *(endings if endings_known else ()),  # a certain ending outranks a habit
         *ranked((before >= min(HABITUAL, len(orders))) & (before.T == 0), before),
         *endings,
         *ranked(before > before.T, before - before.T),

@@ -34,7 +34,8 @@ def contexts_of(examples: Sequence[tuple[History, Any]], redact: Redactor) -> tu
     readings = {c: [stated_in(h.request or "", [c]) for h, _ in examples] for c in candidates}
 
     def read_rightly(contexts: list[Context]) -> list[Any]:
-        right, wrong = [], 0
+        right: list[Any] = []
+        wrong = 0
         for at, (_, value) in enumerate(examples):
             if len(texts := {text for c in contexts for text in readings[c][at]}) == 1:
                 hit = _says(texts.pop(), value)

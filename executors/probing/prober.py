@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from bpop.errors import InputError
+from bpop.estimate import assemble
 from bpop.order import PartialOrder
 from bpop.plan import Edge, Evidence, Plan
 from bpop.redact import Redactor
-from bpop.storage import check_format, write_file
+from bpop.storage import check_format, set_aside, write_file
 from bpop.text import parse_json, read_text
 from executors.probing.sandbox import Sandbox
 from executors.probing.search import Search, Trial
@@ -41,9 +42,7 @@ class Prober:
         """Store trials in `folder`. Those already there are taken up, or else renamed."""
         self._file = path = folder / TRIALS
         if not resume:
-            if path.exists():
-                names = (folder / f"trials.{number}.jsonl" for number in count(1))
-                path.rename(next(name for name in names if not name.exists()))
+            set_aside(path)
             return
         for number, line in enumerate(read_text(path).splitlines(), 1):
             record = parse_json(line, f"{path}, trial {number}")
@@ -76,7 +75,7 @@ class Prober:
 
     def plan(self) -> Plan:
         """The plan as the trials so far leave it. It is safe at any point."""
-        original, order, confirmed = self.original, self.search.order(), self.search.confirmed
+        original, order, confirmed = self.original, self._order(), self.search.confirmed
         stated = {(edge.before, edge.after): edge for edge in original.edges}
         certain: dict[tuple[str, str], Evidence] = dict.fromkeys(original.pinned, "pinned")
         certain |= dict.fromkeys(self.sandbox.program.plan.data_edges, "data")
@@ -108,6 +107,20 @@ class Prober:
                 "diagnostics": original.diagnostics | {"probe": self._summary(order)},
             }
         )
+
+    def _order(self) -> PartialOrder:
+        """A trial shows nothing of a step that it skipped, so such a step keeps its relations."""
+        found, stated = self.search.order(), self.original.order()
+        passed = [record for record in self.records if record["ok"]]
+        made = [{call["step"].partition("[")[0] for call in record["calls"]} for record in passed]
+        idle = np.array(
+            [a in self.original.rules and any(a not in own for own in made) for a in stated.actions]
+        )
+        if not idle.any():
+            return found
+        kept = stated.closure & (idle[:, None] | idle)
+        pairs = np.concatenate([np.argwhere(found.cover), np.argwhere(kept)])
+        return assemble(stated.actions, [(before, after) for before, after in pairs.tolist()])
 
     def _summary(self, after: PartialOrder) -> dict[str, Any]:
         before, seconds = self.original.order(), self.original.seconds or self._measured_seconds()

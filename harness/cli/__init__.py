@@ -1,13 +1,22 @@
 """The `bpop` command. Each module imports its heavy dependencies inside the command that runs."""
 
-from harness.cli import bench, check, infer, probe, run, serve, sweep
+from harness.cli import bench, check, infer, probe, rehearse, run, serve, sweep
 from harness.cli.shell import new_app, run_app
 
 app = new_app(
     help="Infer which steps of an agent's procedure depend on which, and run them concurrently.",
     no_args_is_help=True,
 )
-for command in (infer.infer, check.check, run.run, probe.probe, serve.serve, sweep.sweep, sweep.ui):
+for command in (
+    infer.infer,
+    check.check,
+    rehearse.rehearse,
+    run.run,
+    probe.probe,
+    serve.serve,
+    sweep.sweep,
+    sweep.ui,
+):
     app.command()(command)
 app.add_typer(bench.app, name="bench")
 

@@ -2,15 +2,13 @@
 
 import asyncio
 import json
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from harness.cli import options
-from harness.cli.shell import JsonFlag, say
+from harness.cli.shell import JsonFlag, say, stdout_to_stderr
 
 if TYPE_CHECKING:
     from executors.probing.prober import Prober
@@ -38,6 +36,9 @@ def probe(
     region: options.Region = None,
     seed: options.Seed = None,
     faults: options.Faults = 0.0,
+    request: Annotated[
+        str | None, typer.Option(help="The request, for a plan that reads one.")
+    ] = None,
 ) -> None:
     """Try a plan's doubtful edges the other way round in a sandbox, and keep those that matter."""
     from executors.backends import BackendSpec
@@ -53,8 +54,8 @@ def probe(
     )
     journals = (out / "runs").resolve() if target.is_cloud else None
     slots = options.read_assignments(assignments)
-    spec = RunSpec(load_plan(plan), target, slots=slots, journals=journals)
-    with redirect_stdout(sys.stderr):  # a Python backend may print, and standard output is ours
+    spec = RunSpec(load_plan(plan), target, slots=slots, journals=journals, request=request)
+    with stdout_to_stderr():  # a Python backend may print, and standard output is ours
         sandbox = Sandbox(spec, reset)
         simulated = sandbox.isolated  # then no call is real, and no time need be
         if not simulated:
@@ -91,6 +92,8 @@ async def _drive(prober: "Prober", budget: int, parallel: int) -> bool:
     except SandboxError as error:
         say(error, "red", stderr=True)
         return False
+    finally:
+        await prober.sandbox.close()
     return True
 
 

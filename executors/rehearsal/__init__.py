@@ -1,0 +1,1 @@
+"""Rehearsal: learning a procedure's rules by experiment, on the logged cases in a sandbox."""

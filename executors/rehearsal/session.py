@@ -1,0 +1,124 @@
+"""From what a user gives to a rehearsal that is ready. The library and the command share it."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bpop.errors import InputError, unknown
+from bpop.inference.settings import Settings
+from bpop.plan import Plan
+from bpop.redact import Redactor
+from bpop.storage import PathLike, locked
+from bpop.structure import Options
+from bpop.traces.readers import read_traces
+from executors.backends import Backend, BackendSpec
+from executors.backends.python import as_backend, load_module
+from executors.job import Target
+from executors.options import limits_of
+from executors.patience import Patience
+from executors.probing.hooks import Hook, accepts, check_cloud, find_hook, reset_with
+from executors.rehearsal.rehearser import Rehearsed, Rehearser
+from executors.rehearsal.stage import Stage, record_of
+from executors.spec import RunSpec
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The keywords of `executors.rehearse`."""
+
+    reset: Hook | None = None  # by default those of `hooks`, or else the backend's own
+    verify: Hook | None = None
+    hooks: PathLike | None = None  # a Python file
+    trials: int = 20_000
+    out: PathLike | None = None  # for the trials, so that they can be resumed
+    resume: bool = False
+    learning: Options = field(default_factory=Options)
+    seed: int = 0
+    rate: Any = None
+    timeout: float = 300.0
+    time_scale: float | None = None  # 0 takes no time over polls, for a sandbox with no clock
+    endpoint: str | None = None
+    region: str | None = None
+    on_trial: Callable[[int], object] | None = None
+
+
+@dataclass
+class Session:
+    rehearser: Rehearser
+    stage: Stage
+    settings: Settings
+
+    def stop(self) -> None:
+        """End once the trial under way has."""
+        self.stage.stopping = True
+
+    async def run(self) -> Rehearsed:
+        """Raises `SandboxError` if `reset` does."""
+        stage = self.stage
+        try:
+            return await self.rehearser.rehearse(stage, self.settings)
+        finally:
+            if stage.backend.is_cloud and stage.trials:  # the last trial's resources cost money too
+                await reset_with(
+                    stage.reset, stage.backend.secrets, record_of(self.rehearser.cases[0])
+                )
+
+
+async def rehearse_async(logs: Any, target: Target, setup: Setup) -> Plan:
+    async with prepare(logs, target, setup) as session:
+        return (await session.run()).plan
+
+
+@asynccontextmanager
+async def prepare(logs: Any, target: Target, setup: Setup) -> AsyncIterator[Session]:
+    """Raises `InputError` before any trial if the rehearsal cannot be made."""
+    if setup.resume and setup.out is None:
+        raise InputError("a rehearsal can be resumed only from its folder")
+    hooks = load_module(Path(setup.hooks)) if setup.hooks else None
+    named = (
+        BackendSpec(target, setup.endpoint, setup.region, setup.seed)
+        if isinstance(target, str)
+        else None
+    )
+    check_cloud(bool(named and named.is_cloud), setup.reset or getattr(hooks, "reset", None))
+    rehearser = Rehearser(read_traces(logs), setup.learning)
+    async with AsyncExitStack() as stack:
+        tools = list(dict.fromkeys(c.action for case in rehearser.cases for c in case.calls))
+        if named:
+            backend = await stack.enter_async_context(named.open(tools, None, setup.timeout))
+        else:
+            backend = as_backend(target, tools)
+        for tool in set(rehearser.tools) - set(backend.registry.tools):
+            raise unknown("tool (leave it out with --ignore):", tool, backend.registry.tools)
+        if setup.time_scale is not None:
+            stack.callback(setattr, backend, "time_scale", backend.time_scale)
+            backend.time_scale = setup.time_scale
+        stage = _stage(backend, named or BackendSpec(backend.name), hooks, setup)
+        if setup.out is not None:
+            stack.enter_context(
+                locked(Path(setup.out), f"a rehearsal is still going in {setup.out}")
+            )
+            subject = f"{rehearser.subject} {stage.template.backend.name.partition(':')[0]}"
+            stage.keep_in(Path(setup.out), subject, resume=setup.resume)
+        yield Session(rehearser, stage, Settings(sampler="auto", seed=setup.seed))
+
+
+def _stage(backend: Backend, spec: BackendSpec, hooks: object, setup: Setup) -> Stage:
+    reset = setup.reset or find_hook("reset", hooks, backend)
+    verify = setup.verify or find_hook("verify", hooks, backend)
+    if not reset or not verify or not accepts(reset, {}):
+        raise InputError(
+            "rehearsal needs reset(case), which puts the sandbox in the state in which a logged "
+            "run began, and verify(); define them beside the tools, or in a file given with --reset"
+        )
+    template = RunSpec(
+        Plan(actions=()),
+        spec,
+        limits=limits_of(setup.rate, None, backend.registry),
+        patience=Patience(timeout=setup.timeout),
+        journals=Path(setup.out, "runs").resolve() if backend.is_cloud and setup.out else None,
+    )
+    redact = Redactor(backend.secrets, setup.learning.marks)
+    return Stage(backend, template, reset, verify, setup.trials, redact, setup.on_trial)

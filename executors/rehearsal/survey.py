@@ -1,0 +1,139 @@
+"""What was true before each write, and what did it change? Make every known read around each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from bpop import steps
+from bpop.evaluate import Known, Unbound
+from bpop.plan import Plan
+from bpop.recorded import recorded_slots
+from bpop.structure import Look
+from bpop.terms import Loop, Rule
+from bpop.traces.model import Call, Trace
+from bpop.values import same
+from executors.rehearsal.scripts import Replayer, Script, key_of, vote
+from executors.rehearsal.stage import Outcome
+
+Slots = dict[str, Any]
+
+
+class Surveyor:
+    """`sketch` is a plan learned from the logs. Its bindings are used, and not its guards."""
+
+    def __init__(self, replayer: Replayer, sketch: Plan) -> None:
+        self._replayer, self._stage = replayer, replayer.stage
+        loops = {a: Loop(over=r.for_each.over) for a, r in sketch.rules.items() if r.for_each}
+        self._sketch = sketch
+        self._open = sketch.model_copy(
+            update={"rules": {a: Rule(for_each=loops[a]) for a in loops}}
+        )
+        self._sequence = sketch.order().linear_extension()
+        self._reads = [
+            action
+            for action in self._sequence
+            if not replayer.writes(Call(sketch.tool(action))) and not sketch.rule(action).until
+        ]
+
+    @property
+    def tools(self) -> list[str]:
+        """In the sketch's order."""
+        return list(dict.fromkeys(map(self._sketch.tool, self._sequence)))
+
+    async def survey(self, case: Trace, script: Script) -> Trace:
+        """The run of `script` with all the reads added; without them if they spoil it."""
+        outcome = await vote(partial(self._trial, case, script), 1)
+        calls = list(self._marked(outcome.calls)) if outcome.ok else script
+        return replace(case, calls=calls, status="success")
+
+    async def seen(self, case: Trace, script: Script) -> Trace:
+        """The same, of a script that need not pass."""
+        return replace(case, calls=(await self._trial(case, script, 1)).calls)
+
+    def other_writes(self, case: Trace) -> Iterator[Call]:
+        """Each write that could be made with what a surveyed run has seen."""
+        known = self._known(case.request, self._slots(case), case.calls)
+        for action in self._sequence:
+            if self._replayer.writes(Call(tool := self._sketch.tool(action))):
+                yield from (Call(tool, own.params) for own in self._calls_of(action, known))
+
+    async def _trial(self, case: Trace, script: Script, number: int) -> Outcome:
+        slots = self._slots(case)
+
+        async def act() -> Outcome:
+            calls: list[Call] = []
+            await self._look_around(case.request, slots, calls)
+            async for made in self._replayer.play(script):
+                calls += [replace(call, turn=_next_turn(calls) + n) for n, call in enumerate(made)]
+                if self._replayer.writes(made[0]):
+                    await self._look_around(case.request, slots, calls)
+            return Outcome(True, calls)
+
+        what = ["survey", [[call.action, call.params] for call in script], self._reads, number]
+        return await self._stage.trial(case, what, act)
+
+    async def _look_around(self, request: str | None, slots: Slots, calls: list[Call]) -> None:
+        """Add a round of reads, marked `read_only`. Independent ones share a turn."""
+        seen: set[Any] = set()
+        while True:
+            known = self._known(request, slots, calls)
+            planned = (
+                Call(self._sketch.tool(a), c.params)
+                for a in self._reads
+                for c in self._calls_of(a, known)
+            )
+            if not (due := {key_of(call): call for call in planned if key_of(call) not in seen}):
+                return
+            turn = _next_turn(calls)
+            for call in due.values():
+                (made,) = await self._stage.call(call.action, call.params)
+                calls.append(replace(made, params=call.params, turn=turn, read_only=True))
+            seen |= due.keys()
+
+    def _known(self, request: str | None, slots: Slots, calls: Sequence[Call]) -> Known:
+        """What the sketch's steps would know, each from the first result of its call."""
+        firsts = {key_of(call): call.result for call in reversed(calls) if call.ok}
+        results: dict[str, Any] = {}
+        elements: dict[str, list[Any]] = {}
+        skipped: set[str] = set()
+        known = Known(results, slots, request, skipped, elements)
+        for action in self._sequence:
+            planned = self._calls_of(action, known)
+            keys = [key_of(Call(self._sketch.tool(action), own.params)) for own in planned]
+            made = [
+                (own, firsts[key]) for own, key in zip(planned, keys, strict=True) if key in firsts
+            ]
+            if not made:
+                skipped.add(action)
+            elif self._sketch.rule(action).for_each:
+                elements[action] = [own.element for own, _ in made]
+                results[action] = [result for _, result in made]
+            else:
+                results[action] = made[0][1]
+        return known
+
+    def _slots(self, case: Trace) -> Slots:
+        return recorded_slots(self._sketch, case) | steps.stated_slots(self._sketch, case.request)
+
+    def _calls_of(self, action: str, known: Known) -> list[steps.PlannedCall]:
+        try:
+            return steps.calls_of(self._open, action, known) or []
+        except Unbound:
+            return []
+
+    def _marked(self, calls: Sequence[Call]) -> Iterator[Call]:
+        """A read made again is only a `Look`, unless it is a poll or the agent's own with news."""
+        first: dict[Any, Any] = {}
+        for call in (call for call in calls if call.ok):
+            key = key_of(call)
+            again = key in first and call.action in map(self._sketch.tool, self._reads)
+            if again and (call.read_only or same(first[key], call.result)):
+                yield Look(call.action, call.params, call.result, turn=call.turn)
+            else:
+                yield replace(call, read_only=None)
+            first.setdefault(key, call.result)
+
+
+def _next_turn(calls: Sequence[Call]) -> int:
+    return (calls[-1].turn or 0) + 1 if calls else 0
