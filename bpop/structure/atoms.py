@@ -110,7 +110,7 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
         return
     known = _union(groups, lambda _: True)
     readers = " ".join(t.steps_read(source)[-1:])
-    bits = column.bits - _affinity(topic, name) - _affinity(topic, readers, 1) - is_status(name)
+    bits = column.bits - _affinity(topic, name) - _affinity(topic, readers, 2) - is_status(name)
 
     def atom(holds: Callable[[Any], bool], cost: float, make: Callable[[], t.Condition]) -> Atom:
         true = _union(groups, holds)

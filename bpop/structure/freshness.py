@@ -59,7 +59,7 @@ class Freshness:
         ]
         fitting = (
             seen
-            for seen in reversed(course.sightings[history])
+            for seen in course.sightings[history]
             if all((at < seen.position) == wanted for at, wanted in writes)
         )
         return next(fitting, NOT_SEEN)

@@ -13,7 +13,6 @@ from bpop.structure.search import best_fit, mask_of, members
 
 LEAST_RUNS = 3
 USUALLY = 0.8  # of the runs end with the look, for it to be made after every request
-WORTH = 0.03  # of the unfinished states, which one more check must newly catch
 
 State = tuple[History, int]  # a run, after so many writes
 
@@ -44,8 +43,7 @@ def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tal
         checks.remove(best)
         new = best.catches - caught
         runs_caught = {history for history, _ in new}
-        adds_much = len(runs_caught) >= LEAST_RUNS and len(new) >= WORTH * len(caught)
-        if not adds_much and (not parts or len(runs_caught - shown) < 2):
+        if len(runs_caught) < LEAST_RUNS and (not parts or len(runs_caught - shown) < 2):
             continue
         caught |= new
         shown |= best.finals.keys()

@@ -46,8 +46,8 @@ class _Timing(NamedTuple):
 
 
 class Guards:
-    def __init__(self, facts: Facts, freshness: Freshness) -> None:
-        self._facts, self._freshness = facts, freshness
+    def __init__(self, facts: Facts, freshness: Freshness, rehearsed: bool) -> None:
+        self._facts, self._freshness, self._rehearsed = facts, freshness, rehearsed
         self._order = list(facts.steps)
         self._columns: dict[str, Column] = {}
         self._timings: dict[Column, _Timing] = {}
@@ -107,6 +107,8 @@ class Guards:
         return True
 
     def _explains(self, fit: Fit | None, yes: int, no: int) -> bool:
+        if fit and self._rehearsed and not fit.wrong and fit.saved > -SURE:
+            return True  # a write that was needed had a reason; the question is only which
         if not fit or not fit.convinces or 3 * (fit.right & yes).bit_count() < yes.bit_count():
             return False
         undone = not self._undone.isdisjoint(fit.atoms)

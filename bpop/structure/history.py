@@ -188,12 +188,19 @@ class History:
             return []
         calls = [self.made(step.tool, self.planned(step, element)) for element in elements]
         calls = [own[-1:] if step.until else own for own in calls]
-        seen = []
-        for number in range(max(map(len, calls), default=0)):
-            latest = [own[min(number, len(own) - 1)] if own else None for own in calls]
-            results = [UNRECORDED if at is None else self.calls[at].result for at in latest]
-            seen.append(Sighting(min(own[number] for own in calls if own[number:]), results))
-        return seen if elements else [Sighting(0, [])]
+        passes = [{index: own[0] for index, own in enumerate(calls) if own}]
+        for at, index in sorted((at, index) for index, own in enumerate(calls) for at in own[1:]):
+            if index in passes[-1] or len(passes) == 1:
+                passes.append({})
+            passes[-1][index] = at
+        return [
+            Sighting(
+                min(own.values(), default=0),
+                [self.calls[own[n]].result if n in own else UNRECORDED for n in range(len(calls))],
+            )
+            for own in passes
+            if own or not elements
+        ]
 
     @cached_property
     def _spans(self) -> list[Span]:

@@ -40,7 +40,7 @@ class Options:
     hints: Mapping[str, bool] = field(default_factory=dict)  # the tools that a backend says read
     flat: bool = False  # learn one fixed set of calls, and no rule
     endings: Collection[str] = ()  # the tools that are known to end a run
-    lean: bool = False  # keep only the reads that a rule needs
+    rehearsed: bool = False  # every write was needed, and every read was made whether needed or not
 
     def __post_init__(self) -> None:
         if self.repeats not in REPEATS:
@@ -122,10 +122,10 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
 def _decide(facts: Facts, options: Options) -> tuple[set[str], t.Condition | None, Tally]:
     """Give each step its guard and expectations. Returns the steps to keep, and the goal."""
     steps, freshness = facts.steps, Freshness(facts)
-    guards, own = Guards(facts, freshness), list(steps.values())
+    guards, own = Guards(facts, freshness, options.rehearsed), list(steps.values())
     wanted = {*options.require, *options.keep}
     for step in own:
-        expect(step, facts, named_only=options.lean)
+        expect(step, facts, named_only=options.rehearsed)
         if not step.decides:
             guards.guard_read(step)
     least = WRITE_SUPPORT if options.min_support is None else options.min_support
@@ -159,7 +159,7 @@ def _is_worth_reading(step: Step, options: Options, writes: set[str]) -> bool:
     """Whether a read stays although no other step needs it."""
     if step.until or (step.expect and step.share >= REGULAR and not step.first):
         return True
-    if options.lean and writes:
+    if options.rehearsed and writes:
         return False
     if step.first:
         return step.share >= REGULAR * step.first.share and step.share >= READ_SUPPORT

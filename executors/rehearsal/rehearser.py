@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 from bpop.errors import InputError
@@ -26,12 +25,12 @@ from bpop.steps import stated_slots
 from bpop.structure import Options, Procedure
 from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import Selection, usable
+from executors.rehearsal.repairs import Repairer
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
 from executors.rehearsal.stage import Outcome, OutOfTrials, Stage, digest
 from executors.rehearsal.survey import Surveyor
 
 ROUNDS = 3
-MAX_REPAIRS = 60  # tried on one case
 IDLE_CASES = 5  # in which to see whether `verify()` can fail at all
 
 
@@ -50,7 +49,7 @@ class Rehearser:
         rules = self._sketch.rules.items()
         self._polls = {self._sketch.tool(a): rule.until for a, rule in rules if rule.until}
         endings = {self._sketch.tool(action) for action, rule in rules if rule.ends}
-        self._options = replace(options, min_support=0, lean=True, endings=endings, ignore=())
+        self._options = replace(options, min_support=0, rehearsed=True, endings=endings, ignore=())
         self._surveys: dict[int, Trace] = {}  # by case
         self._unreplayable: set[int] = set()
         self._needless: Counter[str] = Counter()
@@ -72,6 +71,7 @@ class Rehearser:
         self._options = replace(self._options, hints=hints)
         self._replayer = Replayer(stage, self._options.effects(self.cases), self._polls)
         self._surveyor, self._stage = Surveyor(self._replayer, self._sketch), stage
+        self._repairer = Repairer(self._replayer, self._surveyor, self._options.endings)
         with suppress(OutOfTrials):
             await self._experiment()
 
@@ -102,13 +102,20 @@ class Rehearser:
                 "puts the sandbox in the state in which that run began"
             )
         await self._even_out_endings()
-        for _ in range(ROUNDS):
-            plan, known = draft_of(self._learn()), len(self._surveys)
-            for at in range(len(self.cases)):
-                if at not in self._surveys:
-                    await self._solve(plan, at)
-            if len(self._surveys) == known:
-                return
+        best, fewest = dict(self._surveys), len(self.cases) + 1
+        try:
+            for number in range(ROUNDS + 1):
+                plan, before = draft_of(self._learn()), dict(self._surveys)
+                outcomes = [await self._try(plan, at) for at in range(len(self.cases))]
+                if (failures := sum(not outcome.passes for outcome in outcomes)) <= fewest:
+                    best, fewest = before, failures
+                for at, outcome in enumerate(outcomes if number < ROUNDS else ()):
+                    if not outcome.ok or at not in self._surveys:
+                        await self._solve(at, outcome)
+                if _scripts(self._surveys, self._replayer) == _scripts(before, self._replayer):
+                    break
+        finally:
+            self._surveys = best
 
     async def _even_out_endings(self) -> None:
         """A write that uncovers a reason to end must be made before anyone knows that it will.
@@ -124,6 +131,8 @@ class Rehearser:
         if not uncovering or not others:
             return
         plan = draft_of(procedure_of(others, self._options))
+        trusting = {a: rule.model_copy(update={"expect": None}) for a, rule in plan.rules.items()}
+        plan = plan.model_copy(update={"rules": trusting})
         for at, surveyed in ended.items():
             own = [call for call in surveyed.calls if writes(call)]
             tried = (await self._try(plan, at)).calls
@@ -132,7 +141,7 @@ class Rehearser:
                 for c in tried
                 if c.ok and c.action in uncovering and key_of(c) not in map(key_of, own)
             ]
-            script = self._with_added(own, due)
+            script = self._repairer.with_added(own, due)
             if due and (await self._replayer.judged(self.cases[at], script)).ok:
                 self._surveys[at] = await self._surveyor.survey(self.cases[at], script)
 
@@ -162,42 +171,15 @@ class Rehearser:
             self._needless.update((before - after).keys())
         return True
 
-    async def _solve(self, plan: Plan, at: int) -> None:
-        """Find writes that pass a case which the agent did not."""
-        outcome = await self._try(plan, at)
-        attempt = [call for call in outcome.calls if call.ok]
+    async def _solve(self, at: int, outcome: Outcome) -> None:
+        """Study the plan's own attempt at a case, mended if need be."""
+        case, script = self.cases[at], [call for call in outcome.calls if call.ok]
         if outcome.ok:
-            await self._study(at, attempt)
+            await self._study(at, script)
             return
-        case = self.cases[at]
-        seen = await self._surveyor.seen(case, attempt)
-        for script in islice(self._repairs(attempt, case, seen), MAX_REPAIRS):
-            if await self._study(at, script):
-                self._repaired.add(at)
-                return
-
-    def _repairs(self, attempt: Script, case: Trace, seen: Trace) -> Iterator[Script]:
-        """The plan's attempt with one write more or less, or else with the agent's other writes."""
-        writes, made = self._replayer.writes, set(map(key_of, attempt))
-        for call in self._surveyor.other_writes(seen):
-            if key_of(call) not in made:
-                yield self._with_added(attempt, [call])
-        for call in filter(writes, attempt):
-            yield [other for other in attempt if other is not call]
-        theirs = [c for c in case.calls if writes(c) and c.action in self.tools]
-        if extra := [call for call in theirs if key_of(call) not in made]:
-            yield self._with_added(attempt, extra)
-
-    def _with_added(self, script: Script, extra: Script) -> Script:
-        """Each goes before the first write that the sketch has later."""
-        rank = {tool: at for at, tool in enumerate(self._surveyor.tools)}
-        rank |= dict.fromkeys(self._options.endings, len(rank))
-        script = list(script)
-        for call in extra:
-            writes = ((at, own) for at, own in enumerate(script) if self._replayer.writes(own))
-            later = (at for at, own in writes if rank.get(own.action, 0) > rank.get(call.action, 0))
-            script.insert(next(later, len(script)), call)
-        return script
+        mended = await self._repairer.repair(case, script, self._surveys.get(at, case).calls)
+        if mended is not None and await self._study(at, mended):
+            self._repaired.add(at)
 
     async def _try(self, plan: Plan, at: int) -> Outcome:
         """Run `plan` on a case. The agent's choices are given, but never whether to act."""
@@ -233,7 +215,7 @@ class Rehearser:
                 return "it reports success, and verify() does not hold"
             return f"{outcome.status.replace('_', ' ')}: {outcome.reason}"
 
-        failing = {at: own for at, own in verdicts.items() if not own.ok or own.status != "success"}
+        failing = {at: own for at, own in verdicts.items() if not own.passes}
         ids = Counter(case.id for case in self.cases)
         names = [c.id if ids[c.id] == 1 else f"{c.id} ({n})" for n, c in enumerate(self.cases, 1)]
         return {
@@ -253,3 +235,7 @@ class Rehearser:
             yield "The rehearsal stopped before it had tried this plan on every logged case."
         if wrong := summary["false_successes"]:
             yield f"In rehearsal it reported success on {counted(wrong, 'case')} that it failed."
+
+
+def _scripts(surveys: dict[int, Trace], replayer: Replayer) -> dict[int, list[str]]:
+    return {at: [c.action for c in own.calls if replayer.writes(c)] for at, own in surveys.items()}

@@ -38,6 +38,10 @@ class Outcome(NamedTuple):
     status: str = "success"  # of the plan, if one was run
     reason: str = ""
 
+    @property
+    def passes(self) -> bool:
+        return self.ok and self.status == "success"
+
 
 Act = Callable[[], Awaitable[Outcome]]
 
