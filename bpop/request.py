@@ -25,9 +25,10 @@ def value_in(request: str, slot: Slot) -> Any:
     if len(texts) != 1:
         return None
     try:
-        return texts[0] if slot.type == "string" else json.loads(texts[0])
+        value = texts[0] if slot.type == "string" else json.loads(texts[0])
     except (ValueError, RecursionError):
         return texts[0]
+    return texts[0] if slot.type == "either" and str(value) != texts[0] else value  # as for "1.10"
 
 
 def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:

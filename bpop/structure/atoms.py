@@ -139,25 +139,22 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
             yield from _thresholds(column, groups, bits)
         if not all(isinstance(value, int) for value in present) or len(values) > 4:
             return
-    if all(
-        isinstance(value, str | int | None) and len(str(value)) <= LONGEST_CATEGORY
-        for value in values
-    ):
-        closed = len(values) <= MAX_CATEGORIES and all(map(is_plain, values))
-        common = [
-            v for v, rows in groups.values() if closed or (rows.bit_count() > 2 and is_plain(v))
-        ]
-        for value in common[:1] if closed and len(values) == 2 else common[:MAX_WORDS]:
-            others = tuple(other for other in values if other is not value)
-            make: Callable[[], t.Condition] = (
-                partial(t.Among, of=source, values=(value,), others=others)
-                if closed
-                else partial(t.Equal, left=source, right=t.Constant(value=value))
-            )
-            cost = (
-                math.log2(max(len(values) - 1, 1)) / 2 + (not closed) + len(str(value).split()) / 4
-            )
-            yield atom(partial(same, value), cost - _affinity(topic, value), make)
+    short = [
+        v for v in values if isinstance(v, str | int | None) and len(str(v)) <= LONGEST_CATEGORY
+    ]
+    closed = len(short) == len(values) <= MAX_CATEGORIES and all(map(is_plain, values))
+    common = [
+        v for v in short if closed or (groups[identity(v)][1].bit_count() > 2 and is_plain(v))
+    ]
+    for value in common[:1] if closed and len(values) == 2 else common[:MAX_WORDS]:
+        others = tuple(other for other in values if other is not value)
+        make: Callable[[], t.Condition] = (
+            partial(t.Among, of=source, values=(value,), others=others)
+            if closed
+            else partial(t.Equal, left=source, right=t.Constant(value=value))
+        )
+        cost = math.log2(max(len(common) - 1, 1)) / 2 + (not closed) + len(str(value).split()) / 4
+        yield atom(partial(same, value), cost - _affinity(topic, value), make)
     parts = {identity(value): _parts(value, redact) for value in values}
     counts: dict[Any, int] = defaultdict(int)
     for key, own in parts.items():

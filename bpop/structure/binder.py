@@ -4,6 +4,7 @@ Candidates are proposed from where the value stood, and each is judged by evalua
 run, as the engine would. A value that had a source is never frozen, even if it never varied.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
@@ -20,7 +21,7 @@ from bpop.structure.facts import Facts, with_make
 from bpop.structure.history import History, Place, Step, Tally, name_of
 from bpop.structure.lists import Listing, Takings, listings_at
 from bpop.structure.slots import Slots
-from bpop.structure.wording import templated
+from bpop.structure.wording import embedded, templated
 from bpop.traces.model import Call
 from bpop.traces.selection import Run
 from bpop.values import identity, same
@@ -102,7 +103,7 @@ class Binder(InputLearner):
         if len(set(map(identity, values))) > 1:
             texts = [(history_of(sample), sample.value) for sample in samples]
             return (
-                templated(texts, self.facts.slots)
+                self._text_around_slots(texts, step, name)
                 or by_rule(samples_as_rows(samples), values, step, self.facts)
                 or self._slot(samples, step, name)
             )
@@ -250,6 +251,19 @@ class Binder(InputLearner):
         if choice.among:
             self._picked[slot.name] = f"{step.name}.{name} from {t.steps_read(choice)[0]}"
         return slot
+
+    def _text_around_slots(
+        self, texts: Sequence[tuple[History, Any]], step: Step, name: str
+    ) -> t.Join | None:
+        if join := templated(texts, self.facts.slots):
+            return join
+        if not (words := embedded(texts)) or not self._is_stated(words):
+            return None
+        contexts = self.slots.contexts(words)
+        lead = re.findall(r"[a-z]{3,}", " ".join(context.after for context in contexts[:1]))
+        label = lead[-1] if lead else f"{name}_subject"
+        self.slots.new(step.name, label, words, contexts=contexts, ask=t.Choice(text=True))
+        return templated(texts, self.facts.slots)
 
     def _is_stated(self, values: dict[History, Any]) -> bool:
         """Whether nearly every request states its run's value."""

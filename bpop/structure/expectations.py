@@ -7,15 +7,17 @@ from typing import Any
 
 from bpop import terms as t
 from bpop.evaluate import UNRECORDED, Focus, Known
-from bpop.redact import words_of
+from bpop.redact import personal_kind, words_of
 from bpop.structure.atoms import is_status
 from bpop.structure.columns import is_seen, paths_in, read
 from bpop.structure.facts import Facts
-from bpop.structure.history import Step, Tally, name_of
+from bpop.structure.history import Step, Tally, is_code, name_of
 from bpop.values import identity
 
 MANY = 10  # results, before a field that has no telling name is trusted to be steady
+FEW = 3
 MAX_VALUES = 5
+LONGEST = 300  # characters
 
 _VERDICT = re.compile(
     r"(^| )(ok|success|successful|succeeded|pass|passed|failed|valid|approved|eligible|allowed"
@@ -47,6 +49,22 @@ def expect(step: Step, facts: Facts, *, named_only: bool = False) -> None:
     step.expect = t.all_of(*parts)
     if step.expect:
         step.tallies["expect"] = Tally(runs)
+
+
+def expect_as_ever(step: Step, facts: Facts) -> None:
+    """A read that feeds nothing and always said the same was the agent's check that all is well."""
+    seen = [
+        sighting.result for history in facts.histories for sighting in history.sightings[step.name]
+    ]
+    if step.expect or step.loop or len(seen) < FEW or len(set(map(identity, seen))) > 1:
+        return
+    usual = seen[0]
+    plain = isinstance(usual, str) and len(usual) <= LONGEST and facts.redact(usual) == usual
+    if usual in ([], {}) or (
+        plain and not personal_kind("", usual) and not any(map(is_code, usual.split()))
+    ):
+        step.expect = t.Equal(left=t.Reply(), right=t.Constant(value=usual))
+        step.tallies["expect"] = Tally(sum(step.name in history.at for history in facts.histories))
 
 
 def _watched(

@@ -10,7 +10,7 @@ from bpop.errors import InputError, unknown
 from bpop.plan import Knowledge
 from bpop.redact import Redactor
 from bpop.structure.binder import Binder
-from bpop.structure.expectations import expect
+from bpop.structure.expectations import expect, expect_as_ever
 from bpop.structure.facts import REGULAR, Facts
 from bpop.structure.freshness import Freshness
 from bpop.structure.goal import goal_of
@@ -145,6 +145,10 @@ def _decide(facts: Facts, options: Options) -> tuple[set[str], t.Condition | Non
         for own_name in kept
         for name in (own_name, *ancestors(own_name, steps, data_only=True))
     }
+    used = {*t.steps_read(goal), *(source for name in kept for source in steps[name].sources)}
+    for step in own:
+        if step.reads and step.name not in used:
+            expect_as_ever(step, facts)
     for step in steps.values():
         step.after = [name for name in step.after if name in kept]
     _order_endings([step for step in steps.values() if step.name in kept], steps)

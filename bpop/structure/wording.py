@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -116,3 +116,14 @@ def templated(examples: Sequence[tuple[History, Any]], slots: Sequence[Slot]) ->
     by_name = {slot.name: slot for slot in slots}
     parts = (by_name[p] if at % 2 else Constant(value=p) for at, p in enumerate(template) if p)
     return Join(parts=tuple(parts))
+
+
+def embedded(examples: Sequence[tuple[History, Any]]) -> dict[History, str]:
+    """The word of each run's request that its text is built around, as in "docs/R-103.md"."""
+    words: dict[tuple[str, ...], dict[History, str]] = defaultdict(dict)
+    for history, text in examples[:MAX_EXAMPLES]:
+        for word in dict.fromkeys(re.findall(FORMS["word"], history.request or "")):
+            if isinstance(text, str) and len(word) >= SHORTEST and word in text != word:
+                words[tuple(text.split(word))][history] = word
+    whole = min(len(examples), MAX_EXAMPLES)
+    return next((own for own in words.values() if len(own) == whole > 1), {})
