@@ -128,7 +128,7 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
     def is_plain(value: Any) -> bool:
         """Whether a plan may hold this value, and could meet it again."""
         private = redact({name: value}) != {name: value} or personal_kind(name, value)
-        return not (private or any(map(is_code, str(value).split())) or is_identifier(name, value))
+        return not (private or _has_particulars(value) or is_identifier(name, value))
 
     present = [value for value in values if not _is_empty(value)]
     if present and all(magnitude(value) is not None for value in present):
@@ -166,6 +166,11 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
         cost = math.log2(len(telling)) + 1 + 2 / len(str(part)) - _affinity(topic, part, 3)
         make = partial(t.Contains, whole=source, part=t.Constant(value=part))
         yield Atom(counts[part], known & ~counts[part], bits + cost, (column,), make)
+
+
+def _has_particulars(value: Any) -> bool:
+    """Whether a value is an id, or a sentence with an id or a measurement in it."""
+    return is_code(value) or (" " in str(value) and bool(re.search(r"\d\d|\d\.\d", str(value))))
 
 
 def _parts(value: Any, redact: Redactor) -> list[Any]:

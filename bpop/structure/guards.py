@@ -33,15 +33,15 @@ SLIPS = 0.1  # of the rarer outcome
 UNDONE_SLIPS = 0.25  # the same, for a rule that the write undoes
 NEARLY_ALWAYS, RARE = 0.9, 0.2
 SURE = 6.0  # bits; a read is spared only by a rule as good as this
-UNDONE_BITS, OWN_DOING_BITS, STALE_BITS, SYMPTOM_BITS = 2.0, 4.0, 2.5, 2.0
+UNDONE_BITS, OWN_DOING_BITS, STALE_BITS, SYMPTOM_BITS = 2.0, 4.0, 5.0, 2.0
 
 
 class _Timing(NamedTuple):
     """When a column of a changing fact was read."""
 
     course: Course
-    source: Any
     after: frozenset[str]  # empty for the run's first look
+    stale: bool  # whether an earlier step may have changed it since
     positions: dict[History, int]
 
 
@@ -218,7 +218,7 @@ class Guards:
         for atom in atoms_of(columns, self._facts.redact, about):
             timing = next((self._timings[c] for c in atom.columns if c in self._timings), None)
             ended, lasted = ((mask >> size) & atom.true & yes for mask in (atom.false, atom.true))
-            if timing and ended.bit_count() > 3 * lasted.bit_count():
+            if timing and not timing.stale and ended.bit_count() > 3 * lasted.bit_count():
                 changers = timing.course.changers
                 bonus = OWN_DOING_BITS * (step.name in changers) / len(changers)
                 atom = replace(atom, bits=atom.bits - UNDONE_BITS - bonus)
@@ -262,7 +262,7 @@ class Guards:
             if after:
                 column.source = renamed(source, course.probe.name, _draft(course.probe))
             positions = {h: s.position for h, s in seen.items() if s is not NOT_SEEN}
-            self._timings[column] = _Timing(course, source, after, positions)
+            self._timings[column] = _Timing(course, after, after != earlier, positions)
             yield column
 
     def _around(

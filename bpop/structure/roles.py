@@ -9,12 +9,15 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from bpop.dataflow.origins import is_identifier
+from bpop.dataflow.origins import is_identifier, values_in
 from bpop.effects import Effects
+from bpop.evaluate import Focus
 from bpop.redact import Redactor
 from bpop.sensitive import personal_kind
+from bpop.structure.columns import read
 from bpop.structure.history import History, Look, Place, Step, is_code, name_of
 from bpop.structure.polls import until_of
+from bpop.terms import Item
 from bpop.values import identity
 
 MAX_ROLES = 30  # of one tool, by constants
@@ -145,6 +148,20 @@ class _Finder:
                 label = ", ".join(map(str, constants.values()))[:40] if shown and not fixed else ""
                 roles.append(_Role(dict(own), label, constants if shown else None))
             return roles
+        return self._by_inner_constant(calls)
+
+    def _by_inner_constant(self, calls: Calls) -> list[_Role]:
+        """The same for a part of an argument, if every run has each of its values once."""
+        history, position = next(_each(calls))
+        for path, _ in values_in(dict(history.calls[position].params or {})):
+            groups: dict[Any, Calls] = defaultdict(dict)
+            for history, position in _each(calls) if len(path) > 1 else ():
+                params = dict(history.calls[position].params or {})
+                part = read(Item(path=path), history.known, Focus(params))
+                groups[identity(part)][history] = [position]
+            once = sum(map(len, groups.values())) == _size(calls)
+            if groups and once and all(len(own) == len(calls) for own in groups.values()):
+                return [_Role(own) for own in groups.values()]
         return []
 
     def _name(self, tool: str, role: _Role) -> str:

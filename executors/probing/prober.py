@@ -75,7 +75,8 @@ class Prober:
 
     def plan(self) -> Plan:
         """The plan as the trials so far leave it. It is safe at any point."""
-        original, order, confirmed = self.original, self._order(), self.search.confirmed
+        original, order = self.original, self._order()
+        confirmed = self.search.confirmed & (self.search.successes > 0)
         stated = {(edge.before, edge.after): edge for edge in original.edges}
         certain: dict[tuple[str, str], Evidence] = dict.fromkeys(original.pinned, "pinned")
         certain |= dict.fromkeys(self.sandbox.program.plan.data_edges, "data")
