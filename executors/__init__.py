@@ -2,7 +2,7 @@
 
     report = executors.run("plan.json", [get_order, refund], request="Refund order A-17")
 
-`run`, `run_async`, `tool` and `as_tool` are the public interface.
+`run`, `run_async`, `rehearse`, `tool` and `as_tool` are the public interface.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING:
+    from bpop.plan import Plan
     from executors.job import Plans, Target
     from executors.report import Report
 
-__all__ = ["run", "run_async", "tool"]
+__all__ = ["rehearse", "run", "run_async", "tool"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +43,19 @@ def run(plan: "Plans | None" = None, backend: "Target | None" = None, **options:
     from executors.threads import run_to_end
 
     return run_to_end(run_async(plan, backend, **options))
+
+
+def rehearse(logs: Any, backend: "Target", **options: Any) -> "Plan":
+    """Learn a plan from `logs` by trying their cases in a sandbox.
+
+    `options` are the fields of `executors.rehearsal.session.Setup`, such as `reset`, `verify` and
+    `trials`. The plan's `diagnostics["rehearsal"]` says what was found. Unlike `bpop rehearse`,
+    this asks for no confirmation before it calls a real cloud.
+    """
+    from executors.rehearsal.session import Setup, rehearse_async
+    from executors.threads import run_to_end
+
+    return run_to_end(rehearse_async(logs, backend, Setup(**options)))
 
 
 def tool(

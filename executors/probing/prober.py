@@ -28,10 +28,13 @@ TRIALS = "trials.jsonl"
 
 
 class Prober:
-    """With `blind`, the search is told only whether each trial succeeded, not which call failed."""
+    """With `blind`, the search is told only whether each trial succeeded, not which call failed.
 
-    def __init__(self, sandbox: Sandbox, *, blind: bool = False) -> None:
-        self.sandbox, self._blind = sandbox, blind
+    Once every edge is settled, `spot_checks` more orders that the plan allows must pass in a row.
+    """
+
+    def __init__(self, sandbox: Sandbox, *, blind: bool = False, spot_checks: int = 0) -> None:
+        self.sandbox, self._blind, self._spot_checks = sandbox, blind, spot_checks
         self.original = sandbox.spec.plan
         self.search = Search(self.original.order(), sandbox.certain, verified=sandbox.can_verify)
         self.records: list[dict[str, Any]] = []  # each trial's trace, with its order and verdict
@@ -58,17 +61,21 @@ class Prober:
     async def trials(self, budget: int, parallel: int = 1) -> AsyncIterator[dict[str, Any]]:
         """Run and yield trials until all is settled, or there are `budget` in all."""
         width = parallel if self.sandbox.isolated else 1
+        checked = 0
         while not self._stopping:
             batch: list[list[str]] = []
             room = min(width, budget - len(self.records))
             while len(batch) < room and (order := self.search.propose(batch)):
                 batch.append(order)
+            if not batch and room > 0 and self.search.finished and checked < self._spot_checks:
+                batch, checked = list(filter(None, [self.search.spot_check()])), checked + 1
             if not batch:
                 return
             attempts = map(self.sandbox.attempt, batch, count(len(self.records)))
             for trial, report in await asyncio.gather(*attempts):
                 record = {"format": FORMAT, "subject": self._subject(), **report, **trial._asdict()}
                 self._observe(record)
+                checked *= trial.ok
                 if self._file:
                     write_file(self._file, "".join(json.dumps(r) + "\n" for r in self.records))
                 yield record

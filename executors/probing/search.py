@@ -20,7 +20,9 @@ from numpy.typing import NDArray
 
 from bpop.estimate import assemble, ranked
 from bpop.order import PartialOrder, Relation, transitive_closure, transitive_reduction
+from bpop.traces.synthetic import random_run
 
+MAX_DRAWS = 50
 HOPELESS = 20  # failures without any success
 STUBBORN = 3  # failures of one order that should have worked
 FLAKY = 0.05
@@ -124,6 +126,15 @@ class Search:
         if (trial := self._reverse_greedily(open_pairs, risk)) is None:
             return None
         return PartialOrder(self._plan.actions, trial).linear_extension()
+
+    def spot_check(self) -> list[str] | None:
+        """An order that the plan now allows and no trial has passed, drawn at random.
+
+        Pairs cannot say "either of two", so such a need shows only in an order like this.
+        """
+        rng, order = np.random.default_rng(self.trials), self.order()
+        drawn = (random_run(order, rng) for _ in range(MAX_DRAWS))
+        return next((list(run) for run in drawn if run not in self._worked), None)
 
     def _puzzles(self) -> list[tuple[str, ...]]:
         """The failed orders that the plan now allows. Each is tried again, in case of bad luck."""

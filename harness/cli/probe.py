@@ -39,6 +39,9 @@ def probe(
     request: Annotated[
         str | None, typer.Option(help="The request, for a plan that reads one.")
     ] = None,
+    spot_checks: Annotated[
+        int, typer.Option(min=0, help="Random orders that the result must pass at the end.")
+    ] = 12,
 ) -> None:
     """Try a plan's doubtful edges the other way round in a sandbox, and keep those that matter."""
     from executors.backends import BackendSpec
@@ -65,7 +68,7 @@ def probe(
         if not sandbox.can_reset:
             _warn("There is no reset(): one trial's leftovers can hide a dependency from the next.")
         out.mkdir(parents=True, exist_ok=True)
-        prober = Prober(sandbox)
+        prober = Prober(sandbox, spot_checks=spot_checks)
         prober.keep_in(out, resume=resume)
         sound = (run_in_virtual_time if simulated else asyncio.run)(
             _drive(prober, trials, parallel)
