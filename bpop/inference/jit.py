@@ -17,8 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile an entry point: it releases the GIL, and is cached on disk with all that it calls."""
     default = numba.config.CACHE_DIR
-    folder = _kernel_folder(Path(function.__code__.co_filename).parent)
-    numba.config.CACHE_DIR = str(folder)  # numba reads this while decorating
+    numba.config.CACHE_DIR = str(_kernel_folder())  # numba reads this while decorating
     try:
         return _compile(function, nogil=True, cache=True)
     except RuntimeError:  # no folder is writable
@@ -60,10 +59,10 @@ def _compile(function: Function, **options: object) -> Function:
 
 
 @cache
-def _kernel_folder(home: Path) -> Path:
+def _kernel_folder() -> Path:
     # numba notices a change to a kernel's own file, but not to the files that it calls into.
     sources = hashlib.sha256()
-    for path in sorted({*Path(__file__).parent.glob("*.py"), *home.glob("*.py")}):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         if b"inference.jit import" in (source := path.read_bytes()):
             sources.update(source)
     return Path(numba.config.CACHE_DIR or cache_folder(), sources.hexdigest()[:16])

@@ -9,14 +9,22 @@ import numpy as np
 import pytest
 from scipy.stats import beta
 
+from bpop.errors import InputError
 from bpop.inference import reference
-from bpop.inference.bits import unpack
+from bpop.inference.bits import pack, unpack
+from bpop.inference.chain import Problem
 from bpop.inference.graph import prior
+from bpop.inference.graph.dag import empty_dag
+from bpop.inference.graph.moves import new_edit, propose
+from bpop.inference.graph.sampler import model_of
+from bpop.inference.jit import kernel
 from bpop.inference.sampling import sample
 from bpop.inference.settings import Settings
-from bpop.order import transitive_closure
+from bpop.order import find_cycle, transitive_closure
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_order, random_run
+from harness.datasets import load_scenario
+from harness.datasets.protocols import TraceSet
 
 KINDS = {
     ("a1", "a2", "a3", "a4", "a5"): [{0, 1, 2, 3, 4}],
@@ -87,31 +95,97 @@ def exact_posterior(actions, runs, epsilon):
     return np.tensordot(joint.sum(axis=1), closures, 1), joint.sum(axis=0) @ grid
 
 
-RUNS = {
-    "one pair": [[0, 4]] * 4,
-    "clean": [[0, 1, 2, 3, 4], [0, 2, 1, 3, 4], [0, 3, 1, 2, 4]],
-    "noisy": [[0, 1, 2, 3, 4]] * 3 + [[0, 2, 1, 3, 4], [4, 0, 1, 2, 3], [1, 0, 3, 2, 4]],
-    "incomplete": [[0, 1, 4], [0, 4], [2, 3], [3, 1, 4], [0, 2], [4, 3], [1], []],
+NOISY = [[0, 1, 2, 3, 4]] * 3 + [[0, 2, 1, 3, 4], [4, 0, 1, 2, 3], [1, 0, 3, 2, 4]]
+INCOMPLETE = [[0, 1, 4], [0, 4], [2, 3], [3, 1, 4], [0, 2], [4, 3], [1], []]
+CASES = {
+    "mostly prior": ([[0, 4]] * 4, "infer"),
+    "clean": ([[0, 1, 2, 3, 4], [0, 2, 1, 3, 4], [0, 3, 1, 2, 4]], 0.01),
+    "noisy": (NOISY, "infer"),
+    "incomplete": (INCOMPLETE, "infer"),
+    "noisy and incomplete": (NOISY + INCOMPLETE, 0.2),
 }
 
 
-@pytest.mark.parametrize("epsilon", [0.01, 0.2, "infer"])
-@pytest.mark.parametrize("runs", RUNS)
+@pytest.mark.parametrize(("runs", "epsilon"), CASES.values(), ids=CASES)
 @pytest.mark.parametrize("actions", KINDS, ids=["one kind", "three kinds"])
 def test_the_posterior_is_that_of_enumeration(actions, runs, epsilon):
-    precedence, mean_epsilon = exact_posterior(actions, RUNS[runs], epsilon)
-    log = Log.of(([actions[action] for action in run] for run in RUNS[runs]), actions)
+    precedence, mean_epsilon = exact_posterior(actions, runs, epsilon)
+    log = Log.of(([actions[action] for action in run] for run in runs), actions)
     posterior = sample(log, Settings(sampler="graph", epsilon=epsilon, iterations=1_000_000))
     assert posterior.precedence == pytest.approx(precedence, abs=0.02)
-    assert posterior.draws["epsilon"].mean() == pytest.approx(mean_epsilon, abs=0.003)
+    assert posterior.draws["epsilon"].mean() == pytest.approx(mean_epsilon, abs=0.001)
 
 
-@pytest.mark.parametrize("size", [1, 2, 9, 64, 70])
-def test_each_draw_is_an_order_with_the_reference_likelihood(size):
-    """Over several words of actions, with slips, gaps and repeated runs."""
+@kernel
+def _propose_many(dag, candidates, rng, edit, flipped, ratios):
+    for draw in range(len(ratios)):
+        ratios[draw] = propose(dag, candidates, rng, edit)
+        for edge in edit.edges[: edit.length[0]]:
+            flipped[draw] ^= 1 << (edge[0] * len(dag.queue) + edge[1])
+
+
+def test_each_proposal_ratio_is_that_of_the_frequencies():
+    """Enumeration would hardly notice an error in a move that is seldom accepted."""
+    candidates = model_of(Log.of(["abcdef", "acbedf", "adebcf"])).candidates
+    rng = np.random.default_rng(0)
+
+    def relation(edges):  # sets of edges are integers here
+        return unpack(np.array([edges]), 36).reshape(6, 6)
+
+    def proposals(edges):
+        dag, flipped, ratios = empty_dag(6), np.zeros(400_000, dtype=np.int64), np.zeros(400_000)
+        dag.neighbours[:] = pack(relation(edges).T), pack(relation(edges))
+        _propose_many(dag, candidates, rng, new_edit(), flipped, ratios)
+        return flipped[ratios > 0], ratios[ratios > 0]
+
+    start = sum(1 << (6 * a + b) for a, b in [(0, 1), (1, 2), (2, 5), (0, 3), (3, 4), (4, 5)])
+    flipped, ratios = proposals(start)
+    edits = [edit for edit in np.unique(flipped).tolist() if not find_cycle(relation(start ^ edit))]
+    assert {edit.bit_count() for edit in edits} == {1, 2, 4, 6}
+    for edit in edits:
+        forth, back = ratios[flipped == edit], (proposals(start ^ edit)[0] == edit).sum()
+        assert abs(forth.sum() - back) < 4.5 * math.sqrt(forth @ forth + back)
+
+
+def test_names_suggest_kinds_and_never_an_order():
+    runs = [[0, 1, 2, 3], [0, 2, 3, 1]]
+    one, other = (
+        sample(Log.of(([names[a] for a in run] for run in runs), names), Settings(sampler="graph"))
+        for names in (["a", "m1", "m2", "m3"], ["z", "b30", "b2", "b1"])
+    )
+    assert np.array_equal(one.orders, other.orders)
+
+
+@pytest.mark.parametrize("stem", ["", "fetch"])
+def test_independent_actions_are_not_explained_away_as_noise(stem):
+    rng = np.random.default_rng(0)
+    actions = ["other" if stem else "0", *(f"{stem}{number}" for number in range(1, 30))]
+    log = Log.of((rng.permutation(actions).tolist() for _ in range(20)), actions)
+    assert sample(log, Settings(sampler="graph")).order("threshold").edges == []
+
+
+@pytest.mark.parametrize("workflow", ["srasearch", "epigenomics"])
+def test_a_workflow_is_recovered(workflow):
+    traces = TraceSet(load_scenario(workflow), "wfcommons", 0, target=0.95)
+    posterior = sample(traces.log, Settings(sampler="graph", epsilon=0.01, seconds=300))
+    assert posterior.diagnostics.converged
+    assert posterior.order("threshold") == traces.scenario.truth
+
+
+def test_dimensions_belong_to_the_papers_model():
+    log = Log.of(["ab"])
+    assert Problem(log, Settings(sampler="auto")).settings.sampler == "graph"
+    assert Problem(log, Settings(sampler="auto", dimensions=2)).settings.sampler == "tuned"
+    with pytest.raises(InputError, match="no dimensions"):
+        Settings(sampler="graph", dimensions=2)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (2, 5), (8, 80), (64, 3), (70, 3)])
+def test_each_draw_is_an_order_with_the_reference_likelihood(size, count):
+    """Over several words of actions and of runs, with slips, gaps and repeated runs."""
     rng = np.random.default_rng(size)
     truth = random_order(size, 3 / size, rng)
-    runs = [[a for a in random_run(truth, rng, 0.1) if rng.random() < 0.7] for _ in range(5)]
+    runs = [[a for a in random_run(truth, rng, 0.1) if rng.random() < 0.7] for _ in range(count)]
     log = Log.of(runs + runs[:2], truth.actions)
     posterior = sample(log, Settings(sampler="graph", chains=1, iterations=1))
     draws = posterior.draws

@@ -1,11 +1,11 @@
-"""The likelihood at β = 0, kept as times, so that it is vectorised over runs.
+"""The likelihood at β = 0, kept as times so that it is vectorised over runs.
 
 In a run, an action is `ready` once its last ancestor is `done`, and is on the frontier from then
 until it is done itself. An action that the run lacks is done at time 0, and one that slipped ahead
 is done before it is ready; either passes its own ready time on to its children.
 
-A move marks the actions whose parents it changed as `stale`. `retime` brings the trial times up to
-date, `shift` carries the frontiers from one set of times to the other, and `settle` ends the move.
+A move marks the actions whose parents it changed as stale. `retime` brings the trial times up to
+date, `shift` carries the frontiers over to them, `unshift` carries them back, and `settle` ends it.
 """
 
 import math
@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bpop.inference.bits import Bits, Floats, copy, flip, is_empty, members, words_for
+from bpop.inference.bits import Bits, Floats, flip, is_empty, members, words_for
 from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag
+from bpop.inference.graph.lanes import LANES, earlier, later, load, store, unequal, zeros
 from bpop.inference.jit import compiled, inlined, vectorised
 from bpop.inference.likelihood import accumulate
 from bpop.traces.log import Log
@@ -35,17 +36,17 @@ class Frontiers(NamedTuple):
     trial: Times  # the same under the proposed graph
     width: Times  # [run, step]: the size of the frontier
     orderly: Times  # [run, step]: `remaining` where the chosen action is on the frontier, else 0
-    latest: Times  # [run]: scratch space
     stale: Bits
     changed: Bits  # the actions whose two sets of times may differ
 
 
 def runs_of(log: Log) -> Runs:
-    size = len(log.actions)
-    done = np.zeros((len(log.orders), size), dtype=np.int16)
-    for row, order in zip(done, log.orders, strict=True):
-        row[list(order)] = np.arange(1, len(order) + 1)
-    remaining = np.maximum(done.max(axis=1, keepdims=True) - np.arange(size, dtype=np.int16), 0)
+    size, count = len(log.actions), len(log.orders)
+    done = np.zeros((words_for(count) * LANES, size), dtype=np.int16)
+    for run, order in enumerate(log.orders):
+        done[run, list(order)] = np.arange(1, len(order) + 1)
+    lengths = done[:count].max(axis=1, keepdims=True)
+    remaining = np.maximum(lengths - np.arange(size, dtype=np.int16), 0)
     return Runs(np.ascontiguousarray(done.T), remaining, np.array(log.weights, dtype=np.float64))
 
 
@@ -54,15 +55,19 @@ def empty_frontiers(runs: Runs) -> Frontiers:
     ready, trial = np.zeros((2, *runs.done.shape), dtype=np.int16)
     stale, changed = np.zeros((2, words_for(len(ready))), dtype=np.int64)
     width, orderly = runs.remaining.copy(), runs.remaining.copy()
-    return Frontiers(runs, ready, trial, width, orderly, ready[0].copy(), stale, changed)
+    return Frontiers(runs, ready, trial, width, orderly, stale, changed)
 
 
 @inlined
 def may_precede(frontiers: Frontiers, one: int, other: int) -> bool:
     """False where some run's times show that no path leads from `one` to `other`."""
     done, ready = frontiers.runs.done, frontiers.ready
-    for run in range(done.shape[1]):
-        if max(done[one, run], ready[one, run]) > ready[other, run]:
+    for start in range(0, done.shape[1], LANES):
+        finish, limit = (
+            later(load(done[one], start), load(ready[one], start)),
+            load(ready[other], start),
+        )
+        if unequal(later(finish, limit), limit):
             return False
     return True
 
@@ -74,26 +79,38 @@ def mark_stale(frontiers: Frontiers, action: int) -> None:
 
 @inlined
 def retime(frontiers: Frontiers, dag: Dag) -> None:
-    """Find the trial times of the stale actions, and of the descendants that these delay."""
-    done, trial, latest = frontiers.runs.done, frontiers.trial, frontiers.latest
+    """Find the trial times of the stale actions, and of the descendants that they reach."""
+    done, trial = frontiers.runs.done, frontiers.trial
     while not is_empty(frontiers.stale):
         for action in members(frontiers.stale):
             flip(frontiers.stale, action)
-            for run in range(len(latest)):
-                latest[run] = 0
-            for parent in members(dag.neighbours[PARENTS, action]):
-                for run in range(len(latest)):
-                    latest[run] = max(latest[run], done[parent, run], trial[parent, run])
-            moved = passed_on = False
-            for run in range(len(latest)):
-                old, new = trial[action, run], latest[run]
-                moved |= old != new
-                passed_on |= max(old, done[action, run]) != max(new, done[action, run])
-                trial[action, run] = new
-            frontiers.changed[action >> 6] |= moved << (action & 63)
+            moved = passed_on = 0
+            for start in range(0, done.shape[1], LANES):
+                old, new, own = load(trial[action], start), zeros(), load(done[action], start)
+                for parent in members(dag.neighbours[PARENTS, action]):
+                    new = later(new, later(load(done[parent], start), load(trial[parent], start)))
+                store(trial[action], start, new)
+                moved |= unequal(old, new)
+                passed_on |= unequal(later(old, own), later(new, own))
+            frontiers.changed[action >> 6] |= (moved != 0) << (action & 63)
             if passed_on:
                 for word in range(len(frontiers.stale)):
                     frontiers.stale[word] |= dag.neighbours[CHILDREN, action, word]
+
+
+@inlined
+def shifted(frontiers: Frontiers, action: int, start: int) -> int:
+    """Of the runs from `start`, a word of those in which `action` would join at another time."""
+    done = load(frontiers.runs.done[action], start)
+    old, new = load(frontiers.ready[action], start), load(frontiers.trial[action], start)
+    return unequal(earlier(old, done), earlier(new, done))
+
+
+@inlined
+def joining(frontiers: Frontiers, action: int, run: int) -> tuple[int, int, int]:
+    """When `action` joins the frontier now and on trial, and when it is done, at the latest."""
+    done = frontiers.runs.done[action, run]
+    return min(frontiers.ready[action, run], done), min(frontiers.trial[action, run], done), done
 
 
 @inlined
@@ -102,39 +119,32 @@ def shift(frontiers: Frontiers, epsilon: float) -> float:
     runs = frontiers.runs
     logarithm, product = 0.0, 1.0
     for action in members(frontiers.changed):
-        for run in range(len(runs.weight)):
-            done = runs.done[action, run]
-            old = min(frontiers.ready[action, run], done)
-            new = min(frontiers.trial[action, run], done)
-            if old == new:
-                continue
-            first, last = min(old, new), max(old, new)
-            width, orderly = frontiers.width[run], frontiers.orderly[run]
-            ratio = _widen(width[first:last], orderly[first:last], 1 if new < old else -1, epsilon)
-            if last == done:  # the action now slips, or no longer does
-                step = done - 1
-                ratio /= _mass(width[step], orderly[step], epsilon)
-                orderly[step] = runs.remaining[run, step] - orderly[step]
-                ratio *= _mass(width[step], orderly[step], epsilon)
-            logarithm, product = accumulate(logarithm, product, ratio, runs.weight[run])
+        for start in range(0, len(runs.weight), LANES):
+            for lane in members(shifted(frontiers, action, start)):
+                run = start + lane
+                old, new, done = joining(frontiers, action, run)
+                width, orderly = frontiers.width[run], frontiers.orderly[run]
+                steps = slice(min(old, new), max(old, new))
+                ratio = _widen(width[steps], orderly[steps], 1 if new < old else -1, epsilon)
+                if steps.stop == done:  # the action now slips, or no longer does
+                    ratio /= _mass(width[done - 1], orderly[done - 1], epsilon)
+                    orderly[done - 1] = runs.remaining[run, done - 1] * (new < done)
+                    ratio *= _mass(width[done - 1], orderly[done - 1], epsilon)
+                logarithm, product = accumulate(logarithm, product, ratio, runs.weight[run])
     return logarithm + math.log(product)
 
 
 @inlined
 def unshift(frontiers: Frontiers) -> None:
-    """Undo `shift`."""
     runs = frontiers.runs
     for action in members(frontiers.changed):
-        for run in range(len(runs.weight)):
-            done = runs.done[action, run]
-            old = min(frontiers.ready[action, run], done)
-            new = min(frontiers.trial[action, run], done)
-            if old == new:
-                continue
-            width = frontiers.width[run, min(old, new) : max(old, new)]
-            for step in range(len(width)):
-                width[step] += 1 if old < new else -1
-            if max(old, new) == done:
+        for start in range(0, len(runs.weight), LANES):
+            for lane in members(shifted(frontiers, action, start)):
+                run = start + lane
+                old, new, done = joining(frontiers, action, run)
+                width = frontiers.width[run, min(old, new) : max(old, new)]
+                for step in range(len(width)):
+                    width[step] += 1 if old < new else -1
                 frontiers.orderly[run, done - 1] = runs.remaining[run, done - 1] * (old < done)
 
 
@@ -145,7 +155,8 @@ def settle(frontiers: Frontiers, accepted: bool) -> None:
     target = frontiers.ready if accepted else frontiers.trial
     for action in members(frontiers.changed):
         flip(frontiers.changed, action)
-        copy(source[action], target[action])
+        for start in range(0, source.shape[1], LANES):
+            store(target[action], start, load(source[action], start))
 
 
 @compiled

@@ -1,78 +1,101 @@
-"""Proposals. Each returns an `Edit`, and changes nothing.
+"""Proposals. Each lists edges to flip, and returns the chance of the way back over its own, or 0.
 
 Under a prior that has learned "one parent each", a lone birth or death is costly. So a rewiring
-keeps the degree at one end of an edge, and an exchange keeps every degree.
+keeps the degree at one end of an edge, and an exchange or a splice keeps every degree.
 """
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bpop.inference.graph.candidates import Candidates, draw_edge
 from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag, Edge, degree, has_edge, neighbour
 from bpop.inference.jit import inlined
 from bpop.inference.moves import pick
 
-NO_EDGE = (-1, -1)
-DEATH, BIRTH, NEW_PARENT, NEW_CHILD = 0.3, 0.6, 0.75, 0.9  # cumulative shares; exchanges follow
+# Where each move's share of the proposals ends. The ratios take births and deaths to be as common.
+DEATH, BIRTH, NEW_PARENT, NEW_CHILD, EXCHANGE, SPLICE = 0.22, 0.44, 0.55, 0.66, 0.75, 1.0
+
+
+Edges = NDArray[np.int64]  # each row is a parent and a child
 
 
 class Edit(NamedTuple):
-    ratio: float  # the chance of proposing the way back, over that of this edit; 0 for no edit
-    removed: tuple[Edge, Edge]
-    added: tuple[Edge, Edge]
+    edges: Edges
+    length: NDArray[np.int64]  # one mutable number
+
+
+def new_edit() -> Edit:
+    return Edit(np.zeros((6, 2), dtype=np.int64), np.zeros(1, dtype=np.int64))
 
 
 @inlined
-def propose(dag: Dag, candidates: Candidates, rng: Generator) -> Edit:
+def propose(dag: Dag, candidates: Candidates, rng: Generator, edit: Edit) -> float:
     move = rng.random()
     if move < DEATH:
-        return _death(dag, candidates, rng)
+        return _death(dag, candidates, rng, edit)
     new = parent, child = draw_edge(candidates, rng)
     if has_edge(dag, parent, child):
-        return _no_edit()
+        return 0.0
     if move < BIRTH:
-        ratio = _death_chance(dag, new, 1) / candidates.chance[new]
-        return Edit(ratio, (NO_EDGE, NO_EDGE), (new, NO_EDGE))
-    if move < NEW_PARENT:
-        return _rewire(candidates, (_any(dag, rng, PARENTS, child), child), new)
+        _write(edit, (new,))
+        return _death_chance(dag, new, 1) / candidates.chance[new]
+    # The other moves displace a parent of the new edge's child, a child of its parent, or both.
+    above, below = _any(dag, rng, PARENTS, child), _any(dag, rng, CHILDREN, parent)
     if move < NEW_CHILD:
-        return _rewire(candidates, (parent, _any(dag, rng, CHILDREN, parent)), new)
-    return _exchange(dag, candidates, rng, new)
+        old = (above, child) if move < NEW_PARENT else (parent, below)
+        return _rewire(candidates, edit, old, new)
+    if above < 0 or below < 0:
+        return 0.0
+    if move < EXCHANGE:
+        possible = _exchange(dag, edit, new, above, below)
+    else:
+        possible = _splice(dag, edit, new, above, below, _any(dag, rng, CHILDREN, child))
+    back = candidates.chance[above, child] / degree(dag, CHILDREN, above)
+    return possible * back / (candidates.chance[new] / degree(dag, CHILDREN, parent))
 
 
 @inlined
-def _death(dag: Dag, candidates: Candidates, rng: Generator) -> Edit:
+def _death(dag: Dag, candidates: Candidates, rng: Generator, edit: Edit) -> float:
     side, action = pick(rng, 2), pick(rng, len(candidates.chance))
     other = _any(dag, rng, side, action)
     if other < 0:
-        return _no_edit()
+        return 0.0
     old = (other, action) if side == PARENTS else (action, other)
-    return Edit(
-        candidates.chance[old] / _death_chance(dag, old, 0), (old, NO_EDGE), (NO_EDGE, NO_EDGE)
-    )
+    _write(edit, (old,))
+    return candidates.chance[old] / _death_chance(dag, old, 0)
 
 
 @inlined
-def _rewire(candidates: Candidates, old: Edge, new: Edge) -> Edit:
+def _rewire(candidates: Candidates, edit: Edit, old: Edge, new: Edge) -> float:
     if min(old) < 0:
-        return _no_edit()
-    return Edit(candidates.chance[old] / candidates.chance[new], (old, NO_EDGE), (new, NO_EDGE))
+        return 0.0
+    _write(edit, (old, new))
+    return candidates.chance[old] / candidates.chance[new]
 
 
 @inlined
-def _exchange(dag: Dag, candidates: Candidates, rng: Generator, new: Edge) -> Edit:
-    """The ends of the `new` edge each give up a neighbour, and those two are joined."""
+def _exchange(dag: Dag, edit: Edit, new: Edge, above: int, below: int) -> bool:
+    """The edges `above` → child and parent → `below` trade their children."""
     parent, child = new
-    old_parent, old_child = _any(dag, rng, PARENTS, child), _any(dag, rng, CHILDREN, parent)
-    if old_parent < 0 or old_child < 0 or old_parent == old_child:
-        return _no_edit()
-    if has_edge(dag, old_parent, old_child):
-        return _no_edit()
-    back = candidates.chance[old_parent, child] / degree(dag, CHILDREN, old_parent)
-    forth = candidates.chance[parent, child] / degree(dag, CHILDREN, parent)
-    removed = (old_parent, child), (parent, old_child)
-    return Edit(back / forth, removed, (new, (old_parent, old_child)))
+    _write(edit, ((above, child), (parent, below), new, (above, below)))
+    return above != below and not has_edge(dag, above, below)
+
+
+@inlined
+def _splice(dag: Dag, edit: Edit, new: Edge, above: int, below: int, follower: int) -> bool:
+    """The child leaves the path from `above` to `follower`, and joins that from parent to `below`.
+
+    In a deep order, this carries an action past others in one move.
+    """
+    parent, child = new
+    if follower < 0 or has_edge(dag, above, follower):
+        return False
+    removed = (above, child), (child, follower), (parent, below)
+    _write(edit, (*removed, (above, follower), new, (child, below)))
+    return not has_edge(dag, child, below)
 
 
 @inlined
@@ -88,5 +111,7 @@ def _any(dag: Dag, rng: Generator, side: int, action: int) -> int:
 
 
 @inlined
-def _no_edit() -> Edit:
-    return Edit(0.0, (NO_EDGE, NO_EDGE), (NO_EDGE, NO_EDGE))
+def _write(edit: Edit, edges: tuple[Edge, ...]) -> None:
+    edit.length[0] = len(edges)
+    for turn, (parent, child) in enumerate(edges):
+        edit.edges[turn, 0], edit.edges[turn, 1] = parent, child

@@ -14,9 +14,9 @@ from numpy.random import Generator
 from bpop.inference.bits import Bits, common, copy, is_empty, members, words_for
 from bpop.inference.graph import frontier, prior
 from bpop.inference.graph.candidates import Candidates, candidates_of
-from bpop.inference.graph.dag import PARENTS, Dag, Edge, close, empty_dag, flip_edge, leads
+from bpop.inference.graph.dag import PARENTS, Dag, close, empty_dag, flip_edge, has_edge, leads
 from bpop.inference.graph.frontier import Frontiers, Runs
-from bpop.inference.graph.moves import Edit, propose
+from bpop.inference.graph.moves import Edges, Edit, new_edit, propose
 from bpop.inference.graph.screen import Screen, calibrate, guess
 from bpop.inference.jit import compiled, inlined, kernel
 from bpop.inference.metropolis import Draws, Free, Schedule
@@ -48,6 +48,7 @@ class State(NamedTuple):
     frontiers: Frontiers
     screen: Screen
     candidates: Candidates
+    edit: Edit
 
 
 def model_of(log: Log) -> Model:
@@ -75,7 +76,9 @@ def run(
 ) -> Graph:
     """Fill `draws`, one per sweep, and return the last state."""
     dag, degrees = empty_dag(len(graph.parents)), prior.empty_degrees(model.kinds)
-    state = State(dag, degrees, frontier.empty_frontiers(model.runs), screen, model.candidates)
+    state = State(
+        dag, degrees, frontier.empty_frontiers(model.runs), screen, model.candidates, new_edit()
+    )
     epsilon = _run(state, graph, rng, free, schedule, draws)
     return Graph(dag.neighbours[PARENTS].copy(), epsilon)
 
@@ -103,7 +106,7 @@ def _restore(state: State, graph: Graph) -> None:
     for child in range(len(graph.parents)):
         frontier.mark_stale(state.frontiers, child)
         for parent in members(graph.parents[child]):
-            _flip(state, (parent, child), 1)
+            _flip(state, parent, child)
     frontier.retime(state.frontiers, state.dag)
     frontier.shift(state.frontiers, graph.epsilon)
     frontier.settle(state.frontiers, True)
@@ -112,21 +115,23 @@ def _restore(state: State, graph: Graph) -> None:
 @compiled
 def _move_edges(state: State, rng: Generator, epsilon: float, iterations: int) -> None:
     for _ in range(iterations):
-        edit = propose(state.dag, state.candidates, rng)
-        if edit.ratio == 0:
+        odds = propose(state.dag, state.candidates, rng, state.edit)
+        if odds == 0:
             continue
-        odds = edit.ratio * _replace(state, edit.removed, edit.added)
-        if _closes_cycle(state, edit) or not _judge(state, edit, rng, odds, epsilon):
-            _replace(state, edit.added, edit.removed)
+        edges = state.edit.edges[: state.edit.length[0]]
+        for edge in edges:
+            odds *= _flip(state, edge[0], edge[1])
+        if _closes_cycle(state, edges) or not _judge(state, edges, rng, odds, epsilon):
+            for edge in edges:
+                _flip(state, edge[0], edge[1])
 
 
 @inlined
-def _judge(state: State, edit: Edit, rng: Generator, odds: float, epsilon: float) -> bool:
+def _judge(state: State, edges: Edges, rng: Generator, odds: float, epsilon: float) -> bool:
     """Accept or reject, given the prior ratio × the proposal ratio, and settle the frontiers."""
     frontiers = state.frontiers
-    for _, child in edit.removed + edit.added:
-        if child >= 0:
-            frontier.mark_stale(frontiers, child)
+    for edge in edges:
+        frontier.mark_stale(frontiers, edge[1])
     frontier.retime(frontiers, state.dag)
     if is_empty(frontiers.changed):
         return rng.random() < odds
@@ -143,30 +148,23 @@ def _judge(state: State, edit: Edit, rng: Generator, odds: float, epsilon: float
 
 
 @inlined
-def _closes_cycle(state: State, edit: Edit) -> bool:
-    # The times are those of the old graph. They still hold, since no cycle can take in both of an
-    # exchange's new edges.
-    for parent, child in edit.added:
-        suspect = parent >= 0 and frontier.may_precede(state.frontiers, child, parent)
+def _closes_cycle(state: State, edges: Edges) -> bool:
+    # The times are the old graph's. They serve, because any cycle that a move can close has only
+    # one new edge.
+    for edge in edges:
+        parent, child = edge[0], edge[1]
+        added = has_edge(state.dag, parent, child)
+        suspect = added and frontier.may_precede(state.frontiers, child, parent)
         if suspect and leads(state.dag, child, parent):
             return True
     return False
 
 
 @inlined
-def _replace(state: State, old: tuple[Edge, Edge], new: tuple[Edge, Edge]) -> float:
-    """Change the graph, and return the ratio of the new prior to the old."""
-    ratio = 1.0
-    for turn, edge in enumerate(old + new):
-        if edge[0] >= 0:
-            ratio *= _flip(state, edge, -1 if turn < len(old) else 1)
-    return ratio
-
-
-@inlined
-def _flip(state: State, edge: Edge, change: int) -> float:
-    parent, child = edge
+def _flip(state: State, parent: int, child: int) -> float:
+    """Add or remove an edge, and return the ratio of the new prior to the old."""
     flip_edge(state.dag, parent, child)
+    change = 1 if has_edge(state.dag, parent, child) else -1
     return prior.count_edge(state.degrees, parent, child, change)
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpop.inference.bits import members
-from bpop.inference.graph.frontier import Frontiers, Runs
-from bpop.inference.jit import compiled, vectorised
+from bpop.inference.graph.frontier import Frontiers, Runs, joining, shifted
+from bpop.inference.graph.lanes import LANES
+from bpop.inference.jit import compiled, inlined
 
 DOUBT = 0.25  # the share of each run's effect that may be wrong
 CAP = 6.0  # so that one move in 400 gets a hearing, whatever the guess
+DECISIVE = 20.0
 
 
 class Screen(NamedTuple):
@@ -25,7 +27,7 @@ class Screen(NamedTuple):
 
 
 def new_screen(runs: Runs) -> Screen:
-    size, count = runs.done.shape
+    count, size = runs.remaining.shape
     return Screen(np.zeros((count, size + 1), np.float32), np.zeros((size, count), np.float32))
 
 
@@ -43,18 +45,29 @@ def calibrate(screen: Screen, frontiers: Frontiers, epsilon: float) -> None:
                 screen.slip[action, run] = weight * math.log1p(odds)
 
 
-@vectorised
+@inlined
 def guess(screen: Screen, frontiers: Frontiers, log_odds: float) -> float:
     """Of `log_odds` plus the trial times' effect: nearer to zero than the truth, as a rule."""
-    net = gross = np.float32(0)
+    total, gross = log_odds, 0.0
     for action in members(frontiers.changed):
-        done = frontiers.runs.done[action]
-        for run in range(len(done)):
-            old = min(frontiers.ready[action, run], done[run])
-            new = min(frontiers.trial[action, run], done[run])
-            effect = screen.clock[run, np.uint16(new)] - screen.clock[run, np.uint16(old)]
-            effect -= screen.slip[action, run] * np.float32((new == done[run]) - (old == done[run]))
+        own_net, own_gross = _appraise(screen, frontiers, action)
+        total += own_net
+        gross += own_gross
+    return math.copysign(min(max(abs(total) - DOUBT * gross, 0.0), CAP), total)
+
+
+@inlined
+def _appraise(screen: Screen, frontiers: Frontiers, action: int) -> tuple[float, float]:
+    """The sum of an action's effects on the runs, and of their sizes, until it is decisive."""
+    net = gross = 0.0
+    for start in range(0, len(screen.clock), LANES):
+        for lane in members(shifted(frontiers, action, start)):
+            run = start + lane
+            old, new, done = joining(frontiers, action, run)
+            effect = screen.clock[run, new] - screen.clock[run, old]
+            effect -= screen.slip[action, run] * ((new == done) - (old == done))
             net += effect
             gross += abs(effect)
-    total = log_odds + float(net)
-    return math.copysign(min(max(abs(total) - DOUBT * float(gross), 0.0), CAP), total)
+            if abs(net) > DECISIVE:
+                return net, gross
+    return net, gross
