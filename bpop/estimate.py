@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bpop.errors import InputError, unknown
 from bpop.order import Pair, PartialOrder, Relation
-from bpop.traces.log import Log
+from bpop.traces.log import Log, count_before
 
 Estimator = Literal["safe", "threshold", "mode"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
@@ -32,8 +32,8 @@ def estimate(
 
     - `threshold` wants the pairs whose probability is at least `alpha`.
     - `mode` wants those for which "before" is likelier than "after" and than "incomparable".
-    - `safe` wants the pairs that no run reverses, and then the `threshold` pairs. From complete,
-      valid runs it cannot miss a dependency.
+    - `safe` wants the pairs that no run reverses, and then the `threshold` pairs but for those
+      that most runs refute. From complete, valid runs it cannot miss a dependency.
 
     `certain` pairs go in first, and nothing goes in that would order an `independent` pair.
     """
@@ -41,10 +41,11 @@ def estimate(
     if estimator == "mode":
         incomparable = 1 - precedence - precedence.T
         wanted = ranked((precedence > precedence.T) & (precedence >= incomparable), precedence)
-    else:
+    elif estimator == "threshold":
         wanted = ranked(precedence >= alpha, precedence)
-    if estimator == "safe":
-        wanted = ranked(log.never_reversed(), log.before) + wanted
+    else:
+        wanted = ranked(log.never_reversed(), log.before)
+        wanted += ranked((precedence >= alpha) & ~_refuted(log), precedence)
 
     index = {action: position for position, action in enumerate(log.actions)}
     first = [(index[before], index[after]) for before, after in certain]
@@ -94,6 +95,16 @@ def assemble(
     for action, descendants in enumerate(below):
         closure[action, list(_members(descendants ^ (1 << action)))] = True
     return PartialOrder(tuple(actions), closure)
+
+
+def _refuted(log: Log) -> Relation:
+    """The pairs (i, j) where j did not wait for i in most runs of both: it led, or they overlapped.
+
+    With few runs, a prior can outweigh that.
+    """
+    listed = count_before(log.orders, log.weights, len(log.actions))
+    together = np.maximum(listed + listed.T, log.before)  # ties hide some runs from `orders`
+    return np.asarray(together + 1e-9 < 2 * log.before.T)
 
 
 def _members(items: int) -> Iterator[int]:

@@ -21,6 +21,7 @@ from bpop.inference.jit import kernel
 from bpop.inference.sampling import sample
 from bpop.inference.settings import Settings
 from bpop.order import find_cycle, transitive_closure
+from bpop.traces.concurrency import log_of
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_order, random_run
 from harness.datasets import load_scenario
@@ -197,3 +198,10 @@ def test_each_draw_is_an_order_with_the_reference_likelihood(size, count):
             for run in log.orders
         ]
         assert draws["log_likelihood"][0, draw] == pytest.approx(log.weights @ fits, abs=1e-9)
+
+
+@pytest.mark.parametrize("first", ["get", "list"])
+def test_calls_that_always_overlapped_are_not_ordered(first):
+    """One run is too little to outweigh the prior, so `safe` sees to it."""
+    log = log_of([first, "get#2", "get#3", "get#4"], [((0, 1, 2, 3), ((0, 1),) * 4)])
+    assert sample(log, Settings(sampler="graph")).order("safe").edges == []

@@ -55,12 +55,12 @@ class Degrees(NamedTuple):
 
 
 def kinds_of(actions: Sequence[object]) -> Kinds:
-    """Names that differ only in their digits share a kind. Where all do, they say nothing.
+    """Names that differ only in their numbers share a kind. Where all do, they say nothing.
 
-    >>> kinds_of(["split", "map_1", "map_2", "map_10", "merge"]).of.tolist()
+    >>> kinds_of(["split", "map", "map#2", "map_10", "merge"]).of.tolist()
     [2, 1, 1, 1, 3]
     """
-    stems = [re.sub(r"\d+", "", str(action)) for action in actions]
+    stems = [re.sub(r"[\W_]?\d+", "", str(action)) for action in actions]
     members = dict(Counter(stems).most_common(MOST_KINDS))
     number = {stem: kind for kind, stem in enumerate(members, ASSORTED + 1)}
     return Kinds(
