@@ -44,9 +44,6 @@ def recorded_answer(plan: Knowledge, action: str, slot: str, calls: Sequence[Cal
         return [_element(inputs.fields, params) for params in own or passed] or NO_ANSWER
     if any(map(is_slot, t.walk(inputs))):
         return _within(inputs, (own or passed)[0], slot) if passed else NO_ANSWER
-    gates = (node for node in t.walk(rule) if isinstance(node, t.Equal) and is_slot(node.left))
-    if any(gate.right == t.Constant(value=True) for gate in gates):
-        return bool(own)
     return NO_ANSWER
 
 

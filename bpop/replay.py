@@ -207,7 +207,9 @@ class _Replay:
                 self._slots[slot.name] = value
         while asked := steps.questions(plan, action, self._known):
             self.questions += 1
-            for name in asked:
+            for name, schema in asked.items():
+                if schema.get("enum") == [True, False]:  # the record's answer could not be wrong
+                    raise Unbound(f"no rule says whether {action} should run")
                 if (value := recorded_answer(plan, action, name, left)) is NO_ANSWER:
                     raise self._lacking(action, name)
                 self._slots[name] = value

@@ -278,7 +278,9 @@ class Binder(InputLearner):
         verdict = judge(source, samples)
         accepted = verdict.passes(len(samples), slips)
         if accepted and (verdict.wrong or isinstance(source, t.Pick | t.Each)):
-            step.tallies[name] = Tally(verdict.right, verdict.wrong)
+            runs = len(set(map(history_of, samples)))
+            against = tuple(dict.fromkeys(verdict.wrong))
+            step.tallies[name] = Tally(min(verdict.right, runs - len(against)), against)
         return accepted
 
     def _takings(self, listing: Listing, samples: Sequence[Sample], step: Step) -> Takings:

@@ -169,8 +169,9 @@ class Guards:
         def could(history: History) -> bool:
             if any(name in history.at for name in endings):
                 return False
-            if step.loop and not isinstance(step.loop.over, t.Slot):
-                return bool(history.elements.get(step.name))
+            walks = step.loop and not isinstance(step.loop.over, t.Slot)
+            if walks and not history.elements.get(step.name):
+                return False
             return all(read(condition, history.known) is not False for condition in given)
 
         yes = mask_of(step.name in history.at for history in histories)

@@ -25,6 +25,7 @@ POLL_SLACK, LEAST_POLL_SECONDS = 3, 0.5
 
 Script = list[Call]
 
+_DIGIT = re.compile(r"\d")
 _WORD = re.compile(r"[\w-]+")
 
 
@@ -137,7 +138,11 @@ def _aligned(logged: Any, live: Any, name: str) -> Iterator[tuple[Any, Any]]:
     elif type(logged) is type(live) and isinstance(logged, str | int) and logged != live:
         old, new = _WORD.findall(str(logged)), _WORD.findall(str(live))
         if " " in str(logged) and len(old) == len(new):
-            yield from (pair for pair in zip(old, new, strict=True) if is_code(pair[0]))
+            yield from (
+                pair
+                for pair in zip(old, new, strict=True)
+                if _DIGIT.search(pair[0]) and len(pair[0]) > 3
+            )
         elif is_code(logged) or is_identifier(name, logged) or is_secret(name):
             yield logged, live
 

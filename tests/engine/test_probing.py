@@ -1,4 +1,5 @@
 import asyncio
+import json
 from itertools import pairwise
 
 import numpy as np
@@ -140,3 +141,34 @@ def test_verify_may_assert_or_return(python_backend, check):
         python_backend("\n".join(lines)), Plan.from_order(PartialOrder.from_edges(["ab"]))
     )
     assert [(edge.before, edge.evidence) for edge in probed.edges] == [("a", "probed")]
+
+
+def probed(cli, tmp_path, tools, actions, **parts):
+    (tmp_path / "tools.py").write_text(tools)
+    edges = [{"before": a, "after": b} for a, b in pairwise(actions)]
+    plan = {"format": 2, "actions": list(actions), "edges": edges, **parts}
+    (tmp_path / "plan.json").write_text(json.dumps(plan))
+    ended = cli("probe", "plan.json", "--backend", "python:tools.py", "--json")
+    return ended.code, Plan.model_validate(ended.json).order()
+
+
+STEPS = "made = []\ndef reset(): made.clear()\n" + "".join(
+    f"def {name}(): made.append('{name}')\n" for name in "abcd"
+)
+
+
+def test_a_step_that_the_trials_skipped_keeps_its_relations(cli, tmp_path):
+    never = {"when": {"kind": "empty", "of": {"kind": "constant", "value": "x"}}}
+    _, order = probed(cli, tmp_path, STEPS, "abcd", rules={"b": never})
+    assert set(order.edges) == {("a", "b"), ("b", "c"), ("b", "d")}
+
+
+def test_no_order_that_a_probed_plan_allows_fails_for_a_need_of_either_of_two(cli, tmp_path):
+    verify = "def verify(): return not made.index('a') < made.index('c') < made.index('b')\n"
+    _, order = probed(cli, tmp_path, STEPS + verify, "abc")
+    assert not order.admits("acb")
+
+
+def test_a_plan_whose_first_call_always_fails_is_left_as_it_is(cli, tmp_path):
+    code, order = probed(cli, tmp_path, STEPS + "def a(): return {'error': 'declined'}\n", "ab")
+    assert (code, order.edges) == (1, [("a", "b")])
