@@ -13,13 +13,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import httpx2
 from mcp import Client, ConnectionClosedError, MCPError, SessionNotFoundError, types
 from mcp.client.sse import sse_client
 from mcp.client.stdio import StdioServerParameters, stdio_client
 from mcp.client.streamable_http import streamable_http_client
+from mcp.shared.dispatcher import ProgressFnT
 
 from bpop.errors import InputError
 from executors.backends.mcp_config import SOLE_SERVER, Server
@@ -117,7 +118,8 @@ class Connection:
         responses: list[httpx2.Response] = []
         _responses.set(responses)
         try:
-            return await self._client.call_tool(tool, params, progress_callback=progress)
+            listener = cast("ProgressFnT | None", progress)  # the SDK passes by position
+            return await self._client.call_tool(tool, params, progress_callback=listener)
         except Exception as error:
             raise self._classify(error, responses[-1] if responses else None) from None
 
