@@ -75,6 +75,7 @@ class Guards:
         yes, no = self._evidence(step, given)
         if not no:
             step.when = t.all_of(*given)
+            step.tallies |= {"when": Tally(len(self._facts.histories))} if given else {}
             return step.share >= least_share or not step.first
         atoms = self._atoms(step, self._readable(step), yes)
         fit, share = best_fit(atoms, yes, no), yes.bit_count() / (yes | no).bit_count()

@@ -47,7 +47,7 @@ def test_a_tie_neither_proves_an_order_nor_refutes_one():
         [call("a", start=1), call("b", start=2)],
         [call("b", start=1), call("a", start=1)],
     )
-    (edge,) = bpop.infer([proven] * 8 + [tied] * 8, sampler="tuned").plan().edges
+    (edge,) = bpop.infer([proven] * 8 + [tied] * 8).plan().edges
     assert (edge.before, edge.probability > 0.9) == ("a", True)
     plan = bpop.infer([tied] * 16).plan()
     assert (plan.edges[0].before, plan.edges[0].probability < 0.5) == ("b", True)
