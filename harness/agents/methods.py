@@ -56,8 +56,10 @@ def _learn(job: AgentJob, logs: list[Record]) -> tuple[Plan, int]:
         trials.append(case["case"])
         sandbox.reset(logs[case["case"]])
 
-    budget = {"trials": job.options["trials"]} if job.options["trials"] else {}
-    plan = executors.rehearse(shown, sandbox.tools, reset=reset, verify=sandbox.verify, **budget)  # type: ignore[attr-defined, unused-ignore]
+    options = {"reset": reset, "verify": sandbox.verify, "seed": job.seed, "time_scale": 0}
+    if job.options["trials"]:
+        options["trials"] = job.options["trials"]
+    plan = executors.rehearse(shown, sandbox.tools, **options)
     return plan, len(trials)
 
 

@@ -1,7 +1,10 @@
 """The agents experiment: its inputs, its scoring, and a small sweep of it."""
 
 import json
+import subprocess
+import sys
 
+import pandas as pd
 import pytest
 
 import bpop
@@ -83,3 +86,21 @@ def test_the_learner_is_not_shown_what_names_a_case(monkeypatch):
     outcome = methods.perform(job)
     assert outcome.note == "no plan was learned: too few runs"
     assert outcome.estimates["logs"].metrics["handed_back"] == 1
+
+
+def test_a_small_sweep_reaches_the_csv_the_report_and_mlflow(tmp_path):
+    from mlflow import MlflowClient
+
+    grid = ["scenarios=procedures", "seeds=[5]", "agents.runs=12", "agents.cases=10"]
+    command = [sys.executable, "-m", "harness.sweep", "procedures", *grid, "ray.workers=1"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=400)
+    table = pd.read_csv(tmp_path / "results/procedures/results.csv", index_col="method")
+    assert table.passed["flat"] < 0.5 < min(table.passed["logs"], table.passed["rehearsed"])
+    assert (table.passed["recorded"], table.trials["rehearsed"] > 0) == (1, True)
+    assert "False successes" in (tmp_path / "results/procedures/report.html").read_text()
+
+    client = MlflowClient(f"sqlite:///{tmp_path}/mlruns/mlflow.db")
+    experiment = client.get_experiment_by_name("procedures").experiment_id
+    (run,) = client.search_runs([experiment], "params.method = 'logs'")
+    assert run.data.metrics["passed"] == table.passed["logs"]
+    assert Plan.load(client.download_artifacts(run.info.run_id, "plan.json")).decides
