@@ -42,6 +42,14 @@ class Posterior:
         """`[i, j]` is the probability that `actions[i]` must precede `actions[j]`."""
         return pair_probabilities(np.concatenate(self.orders))
 
+    @cached_property
+    def _relevant(self) -> Floats:
+        """`precedence`, but for steps that never share a run where rules choose among steps."""
+        if not self.knowledge.rules:
+            return self.precedence
+        listed = self.log.before + self.log.tied
+        return np.where(listed + listed.T > 0, self.precedence, 0.0)
+
     @property
     def draws(self) -> dict[str, Floats]:
         """Each scalar variable after burn-in, as [chain, draw]."""
@@ -52,7 +60,7 @@ class Posterior:
         known = self.knowledge
         return estimate(
             self.log,
-            self.precedence,
+            self._relevant,
             estimator,
             alpha,
             certain=[*known.pinned, *known.data_edges],
@@ -64,7 +72,7 @@ class Posterior:
         certain: dict[tuple[str, str], Evidence] = dict.fromkeys(known.pinned, "pinned")
         certain |= dict.fromkeys(known.data_edges, "data")
         sure = PartialOrder.from_edges(certain, self.actions).closure
-        precedence = np.where(sure, 1.0, np.where(sure.T, 0.0, self.precedence.round(4)))
+        precedence = np.where(sure, 1.0, np.where(sure.T, 0.0, self._relevant.round(4)))
         for pair in known.independent:
             one, other = (order.index[action] for action in pair)
             precedence[one, other] = precedence[other, one] = 0

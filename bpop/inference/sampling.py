@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bpop.inference import tuned
+from bpop.inference import jams, tuned
 from bpop.inference.chain import Chain, Problem, advance, new_chain
 from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose
 from bpop.inference.graph import sampler as graph
@@ -95,8 +95,8 @@ def run_on(problem: Problem, sampling: Sampling, most_iterations: int) -> Sampli
         return sampling
     if _diagnose(problem, sampling).converged:
         return sampling
-    milestone = min(math.ceil(sampling.sweeps * CHECK_GROWTH), most)
-    return replace(sampling, milestone=milestone, stopped=None)
+    later = _try_again(problem, sampling, spent=sampling.sweeps / most)
+    return replace(later, milestone=min(later.milestone, most), stopped=None)
 
 
 def finish(problem: Problem, sampling: Sampling) -> Posterior:
@@ -120,6 +120,15 @@ def _check(problem: Problem, sampling: Sampling) -> Sampling:
         return replace(sampling, stopped="iterations")
     if _diagnose(problem, sampling).converged:
         return replace(sampling, stopped="converged")
+    return _try_again(problem, sampling, share_done(problem, sampling))
+
+
+def _try_again(problem: Problem, sampling: Sampling, spent: float) -> Sampling:
+    """Set the next milestone. Jammed chains warm up again, if that leaves time to draw."""
+    values = np.stack([chain.history.values[_kept(problem, sampling)] for chain in sampling.chains])
+    if problem.settings.sampler == "tuned" and spent < 1 / 4 and jams.jammed(values):
+        chains, warm_up = jams.regroup(sampling.chains, values), 2 * sampling.sweeps
+        return replace(sampling, chains=chains, warm_up=warm_up, milestone=warm_up * 5 // 4)
     return replace(sampling, milestone=math.ceil(sampling.sweeps * CHECK_GROWTH))
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from bpop.errors import InputError, unknown
 
-SAMPLER_VERSION = 1  # raise it whenever a seed would give another chain: results are keyed by it
+SAMPLER_VERSION = 1  # raise it whenever `advance` would give another chain: results are keyed by it
 MAX_ACTIONS = 1_000
 SAMPLERS = ("tuned", "paper")  # those of the paper's model
 ALL_SAMPLERS = (*SAMPLERS, "graph", "auto")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from bpop.errors import InputError
 from bpop.order import PartialOrder, Relation
@@ -12,6 +13,7 @@ Run = tuple[str, ...]
 
 MAX_DRAWS = 20_000
 COMPLETION_BONUS = 5
+HABIT_SPREAD = 1.5
 
 
 def random_order(size: int, density: float, rng: Generator) -> PartialOrder:
@@ -21,14 +23,34 @@ def random_order(size: int, density: float, rng: Generator) -> PartialOrder:
     return PartialOrder.from_relation([f"step_{n:03}" for n in range(size)], relation)
 
 
-def random_run(order: PartialOrder, rng: Generator, noise: float = 0.0) -> Run:
-    """Each step is uniform over the frontier or, with probability `noise`, over all that remain."""
+def random_habit(order: PartialOrder, rng: Generator) -> NDArray[np.float64]:
+    """How much one agent likes each action. Of two, it typically likes one four times as much."""
+    return rng.lognormal(0, HABIT_SPREAD, len(order.actions))
+
+
+def random_run(
+    order: PartialOrder,
+    rng: Generator,
+    noise: float = 0.0,
+    *,
+    beta: float = 0.0,
+    habit: NDArray[np.float64] | None = None,
+) -> Run:
+    """Each step is drawn from the frontier or, with probability `noise`, from all that remain.
+
+    On the frontier an action weighs its `habit`, times (1 + its remaining descendants)^`beta`.
+    """
     waiting_for = order.closure.sum(axis=0)
     remaining = np.ones(len(order.actions), dtype=bool)
     run = []
     for jump, draw in rng.random((len(order.actions), 2)).tolist():
         choices = (remaining if jump < noise else remaining & (waiting_for == 0)).nonzero()[0]
-        action = choices[int(draw * len(choices))]
+        if jump < noise or (not beta and habit is None):
+            action = choices[int(draw * len(choices))]
+        else:
+            weights = (1.0 + (order.closure[choices] & remaining).sum(axis=1)) ** beta
+            bounds = np.cumsum(weights if habit is None else weights * habit[choices])
+            action = choices[np.searchsorted(bounds, draw * bounds[-1])]
         remaining[action] = False
         waiting_for -= order.closure[action]
         run.append(order.actions[action])

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -10,9 +11,12 @@ from bpop.inference import reference
 from bpop.inference.chain import Problem, advance, new_chain
 from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
 from bpop.inference.diagnostics import diagnose
-from bpop.inference.sampling import begin, finish, proceed, sample
+from bpop.inference.metropolis import VARIABLES
+from bpop.inference.sampling import begin, finish, proceed, run_on, sample
 from bpop.inference.settings import SAMPLERS, Settings
 from bpop.metrics import score
+from bpop.plan import Knowledge
+from bpop.steps import Rule
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_order, random_run
 from harness.datasets import load_scenario
@@ -177,3 +181,36 @@ def test_bad_settings_are_named(options):
 def test_too_many_actions_are_refused():
     with pytest.raises(bpop.InputError, match="1,001 actions"):
         bpop.infer([[f"a{n}" for n in range(1001)]])
+
+
+def test_jammed_chains_warm_up_again_from_the_fewest_dimensions_that_fit():
+    problem = Problem(LOG, Settings(iterations=4000))
+    sampling = begin(problem)
+    while not sampling.stopped:
+        sampling = proceed(problem, sampling)
+    for chain, dimensions, misfit in zip(sampling.chains, (3, 1, 2, 3), (0, 99, 0, 0), strict=True):
+        chain.history.values[:, VARIABLES.index("dimensions")] = dimensions
+        chain.history.values[:, VARIABLES.index("log_likelihood")] -= misfit
+
+    again = run_on(problem, sampling, 100_000)
+    assert all(chain.point is sampling.chains[2].point for chain in again.chains)
+    assert [chain.random for chain in again.chains] == [chain.random for chain in sampling.chains]
+    assert sampling.sweeps < again.warm_up < again.milestone
+
+    short = run_on(problem, sampling, 4400)  # too near the cap for that
+    assert (short.warm_up, short.milestone, short.stopped) == (sampling.warm_up, 44, None)
+    assert run_on(problem, sampling, 4000) is sampling
+
+
+def test_synthetic_runs_follow_their_weights():
+    order, rng = bpop.PartialOrder.from_edges([("a", "b")], "abc"), np.random.default_rng(0)
+    runs = [random_run(order, rng, beta=2, habit=np.array([1, 1, 2])) for _ in range(2000)]
+    assert np.mean([run[0] == "a" for run in runs]) == pytest.approx(4 / (4 + 2), abs=0.03)
+    assert all(map(order.admits, runs))
+
+
+def test_steps_that_never_meet_are_not_ordered_where_rules_choose_among_them():
+    posterior = sample(Log.of(["ab", "ac"] * 5), Settings(sampler="graph"))
+    assert posterior.order(alpha=0.05).edges != [("a", "b"), ("a", "c")]
+    deciding = replace(posterior, knowledge=Knowledge(rules={"b": Rule(ends=True)}))
+    assert deciding.order(alpha=0.05).edges == [("a", "b"), ("a", "c")]
