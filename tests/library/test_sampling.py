@@ -16,7 +16,7 @@ from bpop.inference.sampling import begin, finish, proceed, run_on, sample
 from bpop.inference.settings import SAMPLERS, Settings
 from bpop.metrics import score
 from bpop.plan import Knowledge
-from bpop.steps import Rule
+from bpop.terms import Rule
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_order, random_run
 from harness.datasets import load_scenario
