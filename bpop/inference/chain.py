@@ -36,7 +36,7 @@ class Problem:
     def __post_init__(self) -> None:
         check_size(self.size)
         if self.settings.sampler == "auto":
-            sampler = "tuned" if self.settings.dimensions else "graph"
+            sampler = best_sampler(self.log, self.settings)
             object.__setattr__(self, "settings", replace(self.settings, sampler=sampler))
 
     @property
@@ -92,6 +92,16 @@ class Chain:
     random: dict[str, Any]
     sweeps: int
     history: Draws
+
+
+def best_sampler(log: Log, settings: Settings) -> str:
+    """What `auto` means: `graph`, unless dimensions are asked for or there are very many runs.
+
+    `tuned` merges the steps that runs share, and over few actions they share nearly all.
+    """
+    size, runs = len(log.actions), len(log.orders)
+    merging_pays = (runs > 3_000 and size <= 30) or runs * size > graph.MAX_CELLS
+    return "tuned" if settings.dimensions or merging_pays else "graph"
 
 
 def new_chain(problem: Problem, number: int) -> Chain:

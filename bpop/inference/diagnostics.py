@@ -86,19 +86,24 @@ def pair_probabilities(orders: Bits) -> Floats:
     return counts / len(orders)
 
 
+def statistics() -> Any:
+    """ArviZ's, imported late because that takes about a second."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
 def _halves(draws: np.ndarray) -> np.ndarray:
     half = len(draws) // 2
     return np.stack([draws[:half], draws[-half:]])
 
 
 def _summarise(series: Floats) -> dict[str, float]:
-    from arviz_stats.base import array_stats
-
     rhat, ess = STUCK, 0.0
     if series.shape[1] >= 4:  # the least that ArviZ takes
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            rhat = array_stats.rhat(series, method="rank")
-            ess = array_stats.ess(series, method="bulk")
+            rhat = statistics().rhat(series, method="rank")
+            ess = statistics().ess(series, method="bulk")
     return {
         "mean": float(series.mean()),
         "rhat": float(np.fmin(rhat, STUCK)),

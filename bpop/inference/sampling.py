@@ -16,7 +16,7 @@ import numpy as np
 
 from bpop.inference import jams, tuned
 from bpop.inference.chain import Chain, Problem, advance, new_chain
-from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose
+from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose, statistics
 from bpop.inference.graph import sampler as graph
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
@@ -76,7 +76,8 @@ def begin(problem: Problem) -> Sampling:
 
 
 def proceed(problem: Problem, sampling: Sampling, mapper: Mapper = map) -> Sampling:
-    advance(problem, sampling.chains[0], 0, 0)  # any compiling happens here, off the clock
+    advance(problem, sampling.chains[0], 0, 0)  # compiling and importing stay off the clock
+    statistics()
     started = time.perf_counter()
     pace = int(STEP_SECONDS * sampling.sweeps / sampling.seconds) if sampling.seconds else 0
     sweeps = max(1, min(pace, 8 * sampling.sweeps, problem.capacity))

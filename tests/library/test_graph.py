@@ -173,12 +173,21 @@ def test_a_workflow_is_recovered(workflow):
     assert posterior.order("threshold") == traces.scenario.truth
 
 
-def test_dimensions_belong_to_the_papers_model():
-    log = Log.of(["ab"])
-    assert Problem(log, Settings(sampler="auto")).settings.sampler == "graph"
-    assert Problem(log, Settings(sampler="auto", dimensions=2)).settings.sampler == "tuned"
+def test_auto_chooses_the_graph_but_for_dimensions_and_very_many_runs():
+    def chosen(log, **options):
+        return Problem(log, Settings(sampler="auto", **options)).settings.sampler
+
+    assert chosen(Log.of(["ab"] * 5000)) == "graph"
+    assert chosen(Log.of(["ab"]), dimensions=2) == "tuned"
+    assert chosen(Log.of(permutations("abcdefg"))) == "tuned"
+
+
+def test_what_the_graph_sampler_cannot_take_is_refused(monkeypatch):
     with pytest.raises(InputError, match="no dimensions"):
         Settings(sampler="graph", dimensions=2)
+    monkeypatch.setattr("bpop.inference.graph.sampler.MAX_CELLS", 15)
+    with pytest.raises(InputError, match=r"6 distinct runs .* limit of 5 for 3 actions"):
+        sample(Log.of(permutations("abc")), Settings(sampler="graph"))
 
 
 @pytest.mark.parametrize(("size", "count"), [(1, 1), (2, 5), (8, 80), (64, 3), (70, 3)])

@@ -1,8 +1,10 @@
 """Metropolis-Hastings over graphs, from the graph with no edges.
 
 An edit is made in place and taken back if it is rejected. It is judged as cheaply as it can be: by
-the prior alone where no ready time moves, then by `screen`, and only then by the likelihood. The
-screen adapts in warm-up. After that nothing does, and every move leaves the posterior invariant.
+the prior alone where no ready time moves, then by `screen`, and only then by the likelihood.
+
+Warm-up anneals the likelihood, so that many runs do not trap a chain in the first mode that it
+meets, and calibrates the screen. After that, every move leaves the posterior invariant.
 """
 
 import math
@@ -11,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from bpop.errors import InputError
 from bpop.inference.bits import Bits, common, copy, is_empty, members, words_for
 from bpop.inference.graph import frontier, prior
 from bpop.inference.graph.candidates import Candidates, candidates_of
@@ -23,8 +26,11 @@ from bpop.inference.metropolis import Draws, Free, Schedule
 from bpop.inference.moves import accepts
 from bpop.traces.log import Log
 
+MAX_CELLS = 10_000_000  # distinct runs times actions
 WARM_UP = 200  # sweeps, for a run that is given no length
 EPSILON_MOVES = 3  # per sweep
+FEW_RUNS = 10  # chains move freely under the likelihood of this many
+ANNEALING_SHARE = 0.75  # of warm-up
 
 
 class Graph(NamedTuple):
@@ -52,6 +58,12 @@ class State(NamedTuple):
 
 
 def model_of(log: Log) -> Model:
+    size = len(log.actions)
+    if len(log.orders) * size > MAX_CELLS:
+        raise InputError(
+            f"{len(log.orders):,} distinct runs are over the graph sampler's limit of "
+            f"{MAX_CELLS // size:,} for {size} actions; use a sample of the runs"
+        )
     runs = frontier.runs_of(log)
     return Model(runs, prior.kinds_of(log.actions), candidates_of(runs))
 
@@ -90,10 +102,12 @@ def _run(
     _restore(state, graph)
     epsilon = graph.epsilon
     for draw in range(len(draws.values)):
-        if schedule.done + draw < schedule.warm_up:
-            calibrate(state.screen, state.frontiers, epsilon)
+        sweep, power = schedule.done + draw, 1.0
+        if sweep < schedule.warm_up:
+            power = _annealed(state.frontiers.runs, sweep / schedule.warm_up)
+            calibrate(state.screen, state.frontiers, epsilon, power)
         if len(graph.parents) > 1:
-            _move_edges(state, rng, epsilon, schedule.iterations)
+            _move_edges(state, rng, epsilon, power, schedule.iterations)
         fit = frontier.log_likelihood(state.frontiers, epsilon)
         if free.epsilon:
             epsilon, fit = _move_epsilon(state.frontiers, rng, epsilon, fit)
@@ -113,7 +127,18 @@ def _restore(state: State, graph: Graph) -> None:
 
 
 @compiled
-def _move_edges(state: State, rng: Generator, epsilon: float, iterations: int) -> None:
+def _annealed(runs: Runs, progress: float) -> float:
+    """The power of the likelihood: the runs count as a few at first, and later in full."""
+    total = 0.0
+    for weight in runs.weight:
+        total += weight
+    return (FEW_RUNS / max(total, FEW_RUNS)) ** max(1 - progress / ANNEALING_SHARE, 0.0)
+
+
+@compiled
+def _move_edges(
+    state: State, rng: Generator, epsilon: float, power: float, iterations: int
+) -> None:
     for _ in range(iterations):
         odds = propose(state.dag, state.candidates, rng, state.edit)
         if odds == 0:
@@ -121,13 +146,15 @@ def _move_edges(state: State, rng: Generator, epsilon: float, iterations: int) -
         edges = state.edit.edges[: state.edit.length[0]]
         for edge in edges:
             odds *= _flip(state, edge[0], edge[1])
-        if _closes_cycle(state, edges) or not _judge(state, edges, rng, odds, epsilon):
+        if _closes_cycle(state, edges) or not _judge(state, edges, rng, odds, epsilon, power):
             for edge in edges:
                 _flip(state, edge[0], edge[1])
 
 
 @inlined
-def _judge(state: State, edges: Edges, rng: Generator, odds: float, epsilon: float) -> bool:
+def _judge(
+    state: State, edges: Edges, rng: Generator, odds: float, epsilon: float, power: float
+) -> bool:
     """Accept or reject, given the prior ratio × the proposal ratio, and settle the frontiers."""
     frontiers = state.frontiers
     for edge in edges:
@@ -140,7 +167,8 @@ def _judge(state: State, edges: Edges, rng: Generator, odds: float, epsilon: flo
     guessed = guess(state.screen, frontiers, log_odds)
     accepted = accepts(rng, guessed)
     if accepted:
-        accepted = accepts(rng, log_odds + frontier.shift(frontiers, epsilon) - guessed)
+        log_odds += power * frontier.shift(frontiers, epsilon)
+        accepted = accepts(rng, log_odds - guessed)
         if not accepted:
             frontier.unshift(frontiers)
     frontier.settle(frontiers, accepted)

@@ -32,10 +32,10 @@ def new_screen(runs: Runs) -> Screen:
 
 
 @compiled
-def calibrate(screen: Screen, frontiers: Frontiers, epsilon: float) -> None:
+def calibrate(screen: Screen, frontiers: Frontiers, epsilon: float, power: float) -> None:
     runs = frontiers.runs
     for run in range(len(runs.weight)):
-        width, weight = frontiers.width[run], runs.weight[run]
+        width, weight = frontiers.width[run], power * runs.weight[run]
         for step in range(runs.remaining[run, 0]):
             screen.clock[run, step + 1] = screen.clock[run, step] + weight / width[step]
         for action in range(len(runs.done)):
