@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bpop import terms as t
 from bpop.phrases import describe, phrase
+from bpop.request import is_denied
 from bpop.values import decoded, elements_of, identity, magnitude, mentions, pairs_in, same
 
 UNRECORDED: Any = object()  # in a replay, the result of a read that the logged run did not make
@@ -80,12 +81,11 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
                 raise Unrecorded(f"the log does not hold {describe(source)}")
             return list(distinct.values())
         case t.Switch():
-            for case in source.cases:
-                if holds(case.when, known, focus):
-                    return value_of(case.then, known, focus)
-            raise Unbound(f"no case applies of {describe(source)}")
+            return value_of(_case_of(source, known, focus), known, focus)
+        case t.Omit():
+            raise Unbound("only a parameter or a field can be left out")
         case t.Record():
-            return {name: value_of(part, known, focus) for name, part in source.fields.items()}
+            return values_of(source.fields, known, focus)
         case t.Array():
             return [value_of(part, known, focus) for part in source.items]
         case t.Json():
@@ -96,6 +96,12 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
             if word := word_after(source.after, str(value_of(source.of, known, focus))):
                 return word
             raise Unbound(f"the result of {source.of.action} has nothing after {source.after!r}")
+
+
+def values_of(sources: t.Inputs, known: Known, focus: Focus = NOWHERE) -> dict[str, Any]:
+    """The value of each of `sources`, but for those that are left out in this run."""
+    chosen = {name: _case_of(source, known, focus) for name, source in sources.items()}
+    return {n: value_of(s, known, focus) for n, s in chosen.items() if not isinstance(s, t.Omit)}
 
 
 def holds(condition: t.Condition, known: Known, focus: Focus = NOWHERE) -> bool:
@@ -179,6 +185,15 @@ def _result(action: str, known: Known) -> Any:
     return known.results[action]
 
 
+def _case_of(source: t.Source, known: Known, focus: Focus) -> t.Source:
+    if not isinstance(source, t.Switch):
+        return source
+    for case in source.cases:
+        if holds(case.when, known, focus):
+            return _case_of(case.then, known, focus)
+    raise Unbound(f"no case applies of {describe(source)}")
+
+
 def _paired(action: str, known: Known, element: Any) -> Any:
     results = follow(_result(action, known), (), f"the result of {action}")
     try:
@@ -234,6 +249,8 @@ def _contains(whole: Any, part: Any, condition: t.Contains) -> bool:
     if isinstance(whole, list | dict):
         return any(same(element, part) for element in whole)
     if isinstance(whole, str) and isinstance(part, str | int | float):
+        if isinstance(condition.whole, t.Request) and is_denied(whole, str(part)):
+            raise Unbound(f"the request mentions {_brief(part)}, but after a denial")
         return mentions(whole, str(part))
     raise Unbound(f"cannot tell whether {phrase(condition)}: it is {_brief(whole)}")
 

@@ -35,6 +35,8 @@ def describe(source: t.Source) -> str:
         case t.Switch():
             cases = (f"{describe(case.then)} if {phrase(case.when)}" for case in source.cases)
             return f"({'; '.join(cases)})"
+        case t.Omit():
+            return "left out"
         case t.Record():
             return "{" + ", ".join(f"{k}: {describe(v)}" for k, v in source.fields.items()) + "}"
         case t.Array():
@@ -102,7 +104,8 @@ def slot_phrase(slot: t.Slot) -> str:
             f"after {c.after + '… ' * c.skip!r}" if c.after else "by its form"
             for c in slot.contexts
         )
-        ways.append(f"read from the request, {' or '.join(dict.fromkeys(places))}")
+        topic = f" if it says {word!r}" if (word := slot.contexts[0].topic) else ""
+        ways.append(f"read from the request{topic}, {' or '.join(dict.fromkeys(places))}")
     if slot.default is not None and not slot.secret:
         ways.append(_literal(slot.default))
     elif slot.ask:

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bpop.constants import doubtful_constants
 from bpop.dataflow import learn_flow
 from bpop.errors import CycleError, InputError, unknown
 from bpop.estimate import estimate
@@ -15,6 +14,7 @@ from bpop.order import Pair, PartialOrder
 from bpop.plan import Knowledge, Plan
 from bpop.replay import Check, check
 from bpop.structure import Options, Procedure, learn_procedure
+from bpop.structure.doubts import doubtful_constants
 from bpop.traces.model import Traces
 from bpop.traces.selection import Selection, select
 

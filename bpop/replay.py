@@ -79,7 +79,8 @@ def check(
     A tool reads if the log says so, or else `reads` and `writes`, or else the plan, or its name.
     """
     runs = usable(read_traces(traces), ignore=ignore, require=set(map(plan.tool, plan.actions)))
-    learned = map(str, plan.diagnostics.get("reads") or ())
+    stored = plan.diagnostics.get("reads")
+    learned = map(str, stored) if isinstance(stored, list) else ()
     effects = Effects.of(runs, [*reads, *learned], writes)
     replayer = _Replayer(plan, effects, _unsteady(runs, effects))
     return Check([replayer.replay(run) for run in runs], runs.notes)
@@ -234,6 +235,8 @@ class _Replay:
             return UNRECORDED
         elif not rule.until:
             alike = [min(alike, key=self._staleness)]
+            if self._predates(alike[0], rule.after):
+                return UNRECORDED
             if tool in self._replayer.unsteady and self._staleness(alike[0]):
                 self.stale.add(action)
                 self.grounds.add(action)
@@ -243,6 +246,13 @@ class _Replay:
                 steps.check_result(rule, self._known, call, result)
                 return result
         raise Unrecorded(f"the agent stopped calling {tool} before the plan would have")
+
+    def _predates(self, position: int, actions: Sequence[str]) -> bool:
+        """Whether a logged read came before a write that the plan's read has to follow."""
+        tools = set(map(self._plan.tool, actions))
+        return any(
+            at > position and self._calls[at].action in tools for at in self._writes & self._used
+        )
 
     def _staleness(self, position: int) -> int:
         """The writes by which the logged moment differs from the plan's."""

@@ -11,24 +11,38 @@ from bpop.terms import Context, Slot
 _CODE = r"[#\w](?:[\w@#:/.+-]{0,200}\w)?"
 FORMS = {
     "digits": r"\d+",
-    "number": r"-?\d+(?:\.\d+)?",
+    "number": r"-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?(?! ?%)",
     "email": r"[\w.+-]{1,64}@[\w-]+(?:\.[\w-]+)+",
     "code": rf"(?=[\w@#:/.+-]{{0,200}}\d){_CODE}",
     "word": rf"[/~.]{{0,3}}{_CODE}",
 }
+_DENIAL = r"(?:\bnot|n['\u2019]t|\bnever|\bexcept) (?:\w+ ){0,2}"
 _STARTS, _ENDS = r"(?<![\w#])(?<!\w[@.,/-])", r"(?!\w|[@.,/-]\w)"
 
 
 def value_in(request: str, slot: Slot) -> Any:
     """The value that `request` states for `slot`, once and unmistakably, or None."""
     texts = stated_in(request, slot.contexts)
-    if len(texts) != 1:
+    if not texts or any(is_denied(request, text) for text in texts):
+        return None
+    if slot.ask and slot.ask.many:
+        return texts
+    if len(texts) > 1:
         return None
     try:
-        value = texts[0] if slot.type == "string" else json.loads(texts[0])
+        value = texts[0] if slot.type == "string" else json.loads(texts[0].replace(",", ""))
     except (ValueError, RecursionError):
         return texts[0]
     return texts[0] if slot.type == "either" and str(value) != texts[0] else value  # as for "1.10"
+
+
+def is_denied(request: str, phrase: str) -> bool:
+    """Whether `phrase` follows a "not", so that the request may mean the opposite.
+
+    >>> is_denied("Please don't cancel order A-17", "A-17"), is_denied("Not mine. A-17", "A-17")
+    (True, False)
+    """
+    return bool(re.search(rf"{_DENIAL}{re.escape(phrase)}", request, re.IGNORECASE))
 
 
 def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:
@@ -40,6 +54,7 @@ def stated_in(request: str, contexts: Iterable[Context]) -> list[str]:
     values = (
         value
         for context in contexts
+        if context.topic in request.casefold()
         for value in _pattern(context).findall(request)
         if value.startswith(context.prefix) and context.length in (None, len(value))
     )

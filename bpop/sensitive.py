@@ -65,6 +65,11 @@ _SHAPES = tuple(
         ),
         (("redis-cli",), rf"redis-cli[^\n|;&]{{0,200}}? -a {_VALUE}"),
         (("-stdin",), rf"\b(?:echo|printf) (?:-n )?{_VALUE} *\|[^\n|]{{0,200}}--password-stdin"),
+        (
+            ("password is", "passphrase is"),
+            r"(?i:pass(?:word|phrase) is):? (?!(?:not|in|too|the|being|now)\b)"
+            r"(?![a-z]+(?:ed|ing|id|ect|ong)\b)([^\s,;]{5,}(?<![.!?]))",
+        ),
         (("identified by", "password '"), r"(?i:identified by|password) '([^'\n]+)'"),
         (("private key",), r"-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----((?:[^-]|-(?!----))+)"),
     )

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from bpop import terms as t
-from bpop.evaluate import Focus, Known, Unbound, holds, select, value_of
+from bpop.evaluate import Focus, Known, Unbound, holds, select, value_of, values_of
 from bpop.phrases import describe, phrase
 from bpop.plan import Knowledge
 from bpop.request import stated_in, value_in
@@ -41,7 +41,7 @@ def questions(plan: Knowledge, action: str, known: Known) -> dict[str, Schema]:
     try:
         if not is_due(plan, action, known):
             return {}
-        unanswered = _unanswered(plan.terms(action), known)
+        unanswered = _unanswered(_call_terms(plan, action), known)
     except Unbound:
         unanswered = _unanswered(iter([rule.when] if rule.when else []), known)
     return {slot.name: _schema(choice, known, slot.name) for slot, choice in unanswered}
@@ -75,7 +75,7 @@ def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | 
     rule, inputs = plan.rule(action), plan.inputs.get(action, {})
     if not is_due(plan, action, known):
         return None
-    _check_slots(plan.terms(action), known)
+    _check_slots(_call_terms(plan, action), known)
     loop = rule.for_each
     elements = select(loop.over, loop.where, known) if loop else [None]
     if loop and len(elements) > MAX_ELEMENTS:
@@ -83,10 +83,7 @@ def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | 
             f"{describe(loop.over)} has {len(elements):,} elements, and a loop takes at most "
             f"{MAX_ELEMENTS:,}"
         )
-    return [
-        PlannedCall({name: value_of(s, known, Focus(one)) for name, s in inputs.items()}, one)
-        for one in elements
-    ]
+    return [PlannedCall(values_of(inputs, known, Focus(one)), one) for one in elements]
 
 
 def is_finished(rule: t.Rule, known: Known, call: PlannedCall, result: Any) -> bool:
@@ -113,6 +110,11 @@ def _demand(condition: t.Condition, known: Known, focus: Focus, lead: str) -> No
             raise Unbound(f"{lead} {phrase(part)}")
 
 
+def _call_terms(plan: Knowledge, action: str) -> Iterator[t.Term]:
+    """What a step that is due needs for its calls."""
+    return filter(None, (plan.rule(action).for_each, *plan.inputs.get(action, {}).values()))
+
+
 def _slots_in(terms: Iterator[t.Term]) -> list[t.Slot]:
     """Those that are needed, as against merely tested for being given."""
     nodes = [node for term in terms for node in t.walk(term)]
@@ -130,8 +132,8 @@ def _unanswered(terms: Iterator[t.Term], known: Known) -> list[tuple[t.Slot, t.C
 
 
 def _lacks_default(slot: t.Slot, known: Known) -> bool:
-    """A default does not stand in for a request that states several values."""
-    return slot.default is None or len(stated_in(known.request or "", slot.contexts)) > 1
+    """A default does not stand in for a request whose value is there but unclear."""
+    return slot.default is None or bool(stated_in(known.request or "", slot.contexts))
 
 
 def _check_slots(terms: Iterator[t.Term], known: Known) -> None:

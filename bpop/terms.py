@@ -40,6 +40,9 @@ class Context(Term):
     skip: int = Field(default=0, ge=0, le=3, exclude_if=lambda words: not words)  # words in between
     prefix: str = unless_used("")  # of the value itself, as in "ORD-"
     length: int | None = unless_used(None)
+    topic: str = unless_used(
+        ""
+    )  # lower-case text without which the request is about something else
     before: str = unless_used("")  # what ends a "text"; by default, the end of the line
 
 
@@ -135,6 +138,12 @@ class Gather(Term):
     kind: Literal["gather"] = "gather"
     of: "Source"
     path: tuple[str | None, ...]
+
+
+class Omit(Term):
+    """As a case of a parameter's or a field's `Switch`: leave it out."""
+
+    kind: Literal["omit"] = "omit"
 
 
 class Case(Term):
@@ -265,6 +274,7 @@ Source = Annotated[
     | Pick
     | Gather
     | Switch
+    | Omit
     | Record
     | Array
     | Json

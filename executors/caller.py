@@ -16,7 +16,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from bpop.bindings import Inputs, Unbound, resolve
+from bpop.bindings import Inputs, Record, Unbound, resolve
 from bpop.failure import failure_in
 from bpop.redact import MASK
 from executors.backends import Backend
@@ -94,7 +94,7 @@ class Caller:
         chosen, results = inputs if planned else None, self._ledger.blackboard
         invocation = Invocation(action, tool, {}, priority, inputs=chosen, token=token)
         try:
-            invocation.params = {name: resolve(s, results, slots) for name, s in inputs.items()}
+            invocation.params = resolve(Record(fields=inputs), results, slots)
         except Unbound as missing:
             return self._refuse(invocation, missing)
         return await self.make(invocation)

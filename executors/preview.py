@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from bpop.constants import constants_of
 from bpop.phrases import describe, phrase, rule_phrases, slot_phrase
 from bpop.redact import Redactor
 from executors.program import Program
@@ -15,7 +16,8 @@ def dry_run(program: Program) -> dict[str, Any]:
     for before, action in edges:
         after[action].append(before)
     redact = Redactor(program.secret_values, plan.marks)
-    redact.learn(plan.model_dump(mode="json", include={"inputs"}))
+    redact.learn([{fixed.parameter: fixed.value} for fixed in constants_of(plan)])
+    redact.learn({name: slot.default for name, slot in plan.slots.items()})
     steps = [
         {
             "action": action,

@@ -6,7 +6,7 @@ from typing import Any
 
 from bpop import terms as t
 from bpop.dataflow.origins import CONSISTENT
-from bpop.structure.atoms import MAX_CATEGORIES, atoms_of
+from bpop.structure.atoms import MAX_CATEGORIES, Atom, atoms_of
 from bpop.structure.columns import Row, read
 from bpop.structure.facts import Facts
 from bpop.structure.history import Step, ancestors, is_code
@@ -44,10 +44,7 @@ def by_rule(
     stated = (mentions(r.history.request or "", str(v)) for r, v in zip(rows, values, strict=True))
     if any(map(is_code, values)) or (len(counts) > 3 and 2 * sum(stated) > len(rows)):
         return None  # these are names from the world, of which there will be others
-    sources = facts.of_run()
-    if step.loop and rows[0].focus.element is not None:
-        sources += [(part, 0.0) for part in facts.of_elements(step.loop.over)]
-    atoms = atoms_of([facts.column(source, rows, bits) for source, bits in sources], facts.redact)
+    atoms = atoms_for(rows, step, facts)
     cases, everything = [], mask_of(True for _ in rows)
     for value in {identity(value): value for value in values}.values():
         yes = mask_of(same(value, other) for other in values)
@@ -56,6 +53,14 @@ def by_rule(
             return None
         cases.append(t.Case(when=fit.condition, then=t.Constant(value=value)))
     return t.Switch(cases=tuple(cases))
+
+
+def atoms_for(rows: Sequence[Row], step: Step, facts: Facts) -> list[Atom]:
+    """The tests that could settle an argument of `step`, with a row for each call."""
+    sources = facts.of_run()
+    if step.loop and rows[0].focus.element is not None:
+        sources += [(part, 0.0) for part in facts.of_elements(step.loop.over)]
+    return atoms_of([facts.column(source, rows, bits) for source, bits in sources], facts.redact)
 
 
 def _make_exclusive(reads: list[Step], facts: Facts) -> None:

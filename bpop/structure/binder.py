@@ -7,51 +7,25 @@ run, as the engine would. A value that had a source is never frozen, even if it 
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 from bpop import terms as t
 from bpop.dataflow.learner import MAX_RUNS, InputLearner
-from bpop.dataflow.origins import CONSISTENT, Sample, Scope, is_identifier, is_telling
-from bpop.evaluate import Focus
+from bpop.dataflow.origins import CONSISTENT, Sample, is_identifier, is_telling
 from bpop.sensitive import personal_kind
 from bpop.structure.alternatives import by_rule, first_that_ran
 from bpop.structure.atoms import is_status
-from bpop.structure.columns import ABSENT, UNKNOWN, Row, read
 from bpop.structure.facts import Facts, with_make
 from bpop.structure.history import History, Place, Step, Tally, name_of
 from bpop.structure.lists import Listing, Takings, listings_at
+from bpop.structure.samples import Scene, by_run, elements_in, history_of, judge, rows_of
 from bpop.structure.slots import Slots
 from bpop.structure.wording import embedded, templated
-from bpop.traces.model import Call
-from bpop.traces.selection import Run
-from bpop.values import identity, same
+from bpop.values import identity
 
 SLIPS = 0.05  # of the runs, in which a rule of our own finding may give another value
 MISSES = 0.25  # of the runs, in which a pick may find nothing: such a run hands back
 MAX_PLACES = 6
-
-
-class Scene(Scope):
-    """A history, as the learner of data flow sees a run."""
-
-    def __init__(self, history: History, steps: dict[str, Step]) -> None:
-        self.history = history
-        calls: dict[str, Call] = {}
-        for name, own in sorted(history.at.items(), key=lambda entry: entry[1][0]):
-            calls[name] = history.calls[own[-1] if steps[name].until else own[0]]
-        super().__init__(
-            Run(history.id, calls), frozenset(n for n in calls if not steps[n].varying)
-        )
-
-
-class Verdict(NamedTuple):
-    right: int
-    wrong: tuple[str, ...]  # the runs in which it gives another value
-    absent: int  # it gives none, so the run would hand back
-
-    def passes(self, samples: int, slips: float) -> bool:
-        enough = self.right >= 2.5 * self.absent and 10 * self.right >= 3 * samples
-        return enough and len(self.wrong) <= slips * (self.right + len(self.wrong)) + 1e-9
 
 
 class Binder(InputLearner):
@@ -64,16 +38,14 @@ class Binder(InputLearner):
     def samples(self, step: Step) -> list[Sample]:
         """The parameters of each of the step's calls."""
         runs = [history for history in self.facts.histories if step.name in history.at]
-        return (
-            [
-                Sample(self._scene(history), dict(params))
-                for history in runs[:MAX_RUNS]
-                for at in history.at[step.name][: None if step.varying else 1]
-                if (params := history.calls[at].params) or params == {}
-            ]
-            if any(h.calls[h.at[step.name][0]].params for h in runs)
-            else []
-        )
+        calls = [
+            (history, history.calls[at].params)
+            for history in runs[:MAX_RUNS]
+            for at in history.at[step.name][: None if step.varying else 1]
+        ]
+        if not any(params for _, params in calls):
+            return []
+        return [Sample(self._scene(h), dict(params)) for h, params in calls if params is not None]
 
     def found(self, samples: Sequence[Sample], action: str, name: str) -> t.Source | None:
         step = self._steps[action]
@@ -81,7 +53,7 @@ class Binder(InputLearner):
             return t.Constant(value=step.role[name])
         if source := self.of_element(samples, step, name):
             return source
-        values = _by_run(samples)
+        values = by_run(samples)
         if values and (slot := self.slots.agreeing(name, values, shown=True)):
             return slot
         if values and not self._hidden(name, samples) and self._is_stated(values):
@@ -101,13 +73,12 @@ class Binder(InputLearner):
         if any(personal_kind(name, v) for v in values) or self.choice(samples, step, name).among:
             return self._slot(samples, step, name)
         if len(set(map(identity, values))) > 1:
-            texts = [(history_of(sample), sample.value) for sample in samples]
             return (
-                self._text_around_slots(texts, step, name)
-                or by_rule(samples_as_rows(samples), values, step, self.facts)
+                self.template(samples, step, name)
+                or by_rule(rows_of(samples), values, step, self.facts)
                 or self._slot(samples, step, name)
             )
-        if self.slots.contexts(_by_run(samples)):  # some requests state it, so others could differ
+        if self.slots.contexts(by_run(samples)):  # some requests state it, so others could differ
             return self._slot(samples, step, name, default=values[0])
         return t.Constant(value=values[0])
 
@@ -143,7 +114,7 @@ class Binder(InputLearner):
     def choice(self, samples: Sequence[Sample], step: Step, name: str) -> t.Choice:
         """What an answer for this parameter may be."""
         many = all(isinstance(sample.value, list) for sample in samples)
-        parts = _elements(samples) if many else samples
+        parts = elements_in(samples) if many else samples
         listing = next(self.listings(parts, step, name), None)
         if listing:
             *_, widest = self.listings(parts, step, name, most=1)
@@ -175,7 +146,7 @@ class Binder(InputLearner):
         fixed.sort(key=lambda place: (-places[place], name_of(place.path) != name))
         outputs = [t.Output(action=p.step, path=cast(t.Steps, p.path)) for p in fixed[:MAX_PLACES]]
         telling = [o for o in outputs if _tells(values, name, name_of(o.path))]
-        if either := first_that_ran(telling, samples_as_rows(samples), values, self.facts):
+        if either := first_that_ran(telling, rows_of(samples), values, self.facts):
             return either
         for output in outputs:
             field = name_of(output.path)
@@ -187,7 +158,7 @@ class Binder(InputLearner):
                 or (constant and known and len(str(values[0])) > 3)
             )
             if bound and self._accepts(output, samples, step, name, 1 - CONSISTENT):
-                return output
+                return _unless_tied(output, outputs, samples, name)
             word = constant and isinstance(values[0], str) and len(values[0]) > 2
             if word and judge(output, samples).right == len(samples) > 1:
                 # It may be a copy or a coincidence, so it stands only as long as both agree.
@@ -218,7 +189,7 @@ class Binder(InputLearner):
 
     def _sublist(self, samples: Sequence[Sample], step: Step, name: str) -> t.Source | None:
         """A list of ids, from some elements of another."""
-        parts = _elements(samples) if all(isinstance(s.value, list) for s in samples) else []
+        parts = elements_in(samples) if all(isinstance(s.value, list) for s in samples) else []
         if not parts or any(isinstance(part.value, dict | list) for part in parts):
             return None
         listings = list(self.listings(parts, step, name))
@@ -252,18 +223,28 @@ class Binder(InputLearner):
             self._picked[slot.name] = f"{step.name}.{name} from {t.steps_read(choice)[0]}"
         return slot
 
-    def _text_around_slots(
-        self, texts: Sequence[tuple[History, Any]], step: Step, name: str
-    ) -> t.Join | None:
-        if join := templated(texts, self.facts.slots):
+    def template(self, samples: Sequence[Sample], step: Step, name: str) -> t.Join | None:
+        """Text that is built around other values, or around a word of the request."""
+        texts, rows = [sample.value for sample in samples], rows_of(samples)
+        if not all(isinstance(text, str) for text in texts):
+            return None
+
+        def built() -> t.Join | None:
+            parts = [p for p, _ in self.facts.of_run() if isinstance(p, t.Slot | t.Output | t.Pick)]
+            looping = step.loop and samples[0].item is not None
+            own = self.facts.of_elements(step.loop.over) if step.loop and looping else []
+            return templated(texts, rows, [*own, *parts])
+
+        if join := built():
             return join
-        if not (words := embedded(texts)) or not self._is_stated(words):
+        words = embedded([(row.history, text) for row, text in zip(rows, texts, strict=True)])
+        if not words or not self._is_stated(words):
             return None
         contexts = self.slots.contexts(words)
         lead = re.findall(r"[a-z]{3,}", " ".join(context.after for context in contexts[:1]))
         label = lead[-1] if lead else f"{name}_subject"
         self.slots.new(step.name, label, words, contexts=contexts, ask=t.Choice(text=True))
-        return templated(texts, self.facts.slots)
+        return built()
 
     def _is_stated(self, values: dict[History, Any]) -> bool:
         """Whether nearly every request states its run's value."""
@@ -302,42 +283,16 @@ class Binder(InputLearner):
         return self._scenes[history]
 
 
-def history_of(sample: Sample) -> History:
-    return cast(Scene, sample.scope).history
-
-
-def samples_as_rows(samples: Sequence[Sample]) -> list[Row]:
-    return [Row(history_of(sample), Focus(sample.item)) for sample in samples]
-
-
-def judge(source: t.Source, samples: Sequence[Sample]) -> Verdict:
-    right, wrong, absent = 0, [], 0
-    for sample in samples:
-        history = history_of(sample)
-        value = read(source, history.known, Focus(sample.item))
-        if value is ABSENT:
-            absent += 1
-        elif same(value, sample.value) or (
-            isinstance(source, t.Each) and _same_set(value, sample.value)
-        ):
-            right += 1
-        elif value is not UNKNOWN:
-            wrong.append(history.id)
-    return Verdict(right, tuple(wrong), absent)
-
-
-def _same_set(one: Any, other: Any) -> bool:
-    return isinstance(one, list) and Counter(map(identity, one)) == Counter(map(identity, other))
-
-
-def _by_run(samples: Sequence[Sample]) -> dict[History, Any]:
-    """Each run's value; nothing if it varies within a run."""
-    values = {history_of(sample): sample.value for sample in samples}
-    return values if all(same(values[history_of(s)], s.value) for s in samples) else {}
-
-
-def _elements(samples: Sequence[Sample]) -> list[Sample]:
-    return [sample._replace(value=element) for sample in samples for element in sample.value]
+def _unless_tied(
+    output: t.Output, others: Sequence[t.Output], samples: Sequence[Sample], name: str
+) -> t.Source:
+    """Two fields of one result that were always equal may part, and either may be the one meant."""
+    if name_of(output.path) == name or len(samples) < 2:
+        return output
+    for other in (o for o in others if o.action == output.action and o != output):
+        if judge(other, samples).right == len(samples):
+            return t.Switch(cases=(t.Case(when=t.Equal(left=output, right=other), then=output),))
+    return output
 
 
 def _tells(values: Sequence[Any], *names: str) -> bool:

@@ -24,6 +24,7 @@ _VERDICT = re.compile(
     r"|ready|healthy|verified|accepted|done|complete|completed|exit code|returncode)$"
 )
 _MORE = re.compile(r"(^| )(has more|truncated|next|next (page|cursor|token|marker)( token)?)$")
+_PLAIN_WORD = re.compile(r"(?<= )[a-z]{3,}(?=[ ,:]|\.?$)")
 _WORDS = re.compile(r"[^\W\d]{2,20}([ -][^\W\d]{1,20}){0,2}\.?")
 
 
@@ -39,13 +40,16 @@ def expect(step: Step, facts: Facts, *, named_only: bool = False) -> None:
     polled = (
         [node for node in t.walk(step.until) if isinstance(node, t.Reply)] if step.until else []
     )
+    varied = len(set(map(identity, results))) >= MANY and step.reads and not named_only
     parts: list[t.Condition] = []
     for path in paths_in(results):
         source = t.Reply(path=path)
         values = [read(source, Known(), Focus(reply=result)) for result in results]
         if source not in polled and all(map(is_seen, values)):
             often = runs >= min(MANY, len(facts.histories)) and not named_only
-            parts += _watched(source, values, often, facts)
+            parts += [*_watched(source, values, often, facts)] or _steady(
+                source, values, varied, facts
+            )
     step.expect = t.all_of(*parts)
     if step.expect:
         step.tallies["expect"] = Tally(runs)
@@ -67,6 +71,20 @@ def expect_as_ever(step: Step, facts: Facts) -> None:
         step.tallies["expect"] = Tally(sum(step.name in history.at for history in facts.histories))
 
 
+def expect_wording(step: Step, facts: Facts) -> None:
+    """A guard looks for a word in this sentence, which proves nothing of another sentence."""
+    texts = [s.result for history in facts.histories for s in history.sightings[step.name]]
+    if len(texts) < FEW or not all(
+        isinstance(text, str) and len(text) <= LONGEST for text in texts
+    ):
+        return
+    words = [set(_PLAIN_WORD.findall(facts.redact(text))) for text in texts]
+    shared = sorted(set.intersection(*words), key=lambda word: (-len(word), word))[:FEW]
+    found = (t.Contains(whole=t.Reply(), part=t.Constant(value=word)) for word in shared)
+    step.expect = t.all_of(step.expect, *found)
+    step.tallies |= {"expect": Tally(len(texts))} if shared else {}
+
+
 def _watched(
     source: t.Reply, values: Sequence[Any], often: bool, facts: Facts
 ) -> Iterator[t.Condition]:
@@ -82,6 +100,18 @@ def _watched(
         closed = len(values) >= MANY and len(counts) <= MAX_VALUES and min(counts.values()) > 1
         if len(counts) == 1 or closed:
             yield t.Among(of=source, values=tuple(sorted(counts)))
+
+
+def _steady(
+    source: t.Reply, values: Sequence[Any], varied: bool, facts: Facts
+) -> list[t.Condition]:
+    """A field that was empty, or one word, in many results that otherwise differed."""
+    if not varied or len(source.path) != 1 or len(set(map(identity, values))) > 1:
+        return []
+    if values[0] in (None, []):
+        return [t.Empty(of=source)]
+    word = _is_word(values[0], name_of(source.path), facts) and values[0].islower()
+    return [t.Among(of=source, values=(values[0],))] * word
 
 
 def _is_word(value: Any, name: str, facts: Facts) -> bool:

@@ -138,4 +138,4 @@ def _followed(source: t.Term, probe: str, history: History) -> list[Sighting]:
 
 def _writes_of(history: History, steps: dict[str, Step]) -> Sequence[tuple[int, str]]:
     writes = (steps[name] for name in history.at if not steps[name].reads)
-    return sorted((at, (s.first or s).name) for s in writes for at in history.at[s.name])
+    return sorted((at, s.name) for s in writes for at in history.at[s.name])

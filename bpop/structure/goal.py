@@ -8,7 +8,7 @@ from bpop.structure.atoms import Atom, atoms_of
 from bpop.structure.columns import Column, is_seen
 from bpop.structure.facts import Facts
 from bpop.structure.freshness import Course, Freshness, renamed
-from bpop.structure.history import History, Look, Tally
+from bpop.structure.history import History, Look, Step, Tally
 from bpop.structure.search import best_fit, mask_of, members
 
 LEAST_RUNS = 3
@@ -20,8 +20,12 @@ State = tuple[History, int]  # a run, after so many writes
 class _Check(NamedTuple):
     atom: Atom
     course: Course
-    catches: set[State]
+    fails: set[State]
     finals: dict[History, int]  # where the look stood in each run that ended with it
+
+    @property
+    def catches(self) -> set[State]:
+        return {(history, done) for history, done in self.fails if history in self.finals}
 
 
 def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tally]:
@@ -48,7 +52,9 @@ def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tal
         caught |= new
         shown |= best.finals.keys()
         scope = _scope(best, runs, facts)
-        parts.append(_final_read(best, scope, [step.name for step in writes], freshness))
+        check = _final_read(best, scope, [step.name for step in writes], freshness)
+        given_up = [t.Ran(action=step.name) for step in _last_resorts(best, writes, runs)]
+        parts.append(t.Or(of=(*given_up, check)) if given_up else check)
 
     # Where every run wrote something, a run that finds nothing to do has not understood its case.
     optional = writes and all(step.when and not step.loop for step in writes)
@@ -77,8 +83,19 @@ def _checks(
         finals = {looks[at][0]: looks[at][1].position for at in members(ends)}
         if atom.cut is None and len(finals) >= LEAST_RUNS:
             early = (looks[at] for at in members((atom.false | absent) & ~final))
-            catches = {(history, done) for history, _, done in early if history in finals}
-            yield _Check(atom, course, catches, finals)
+            yield _Check(atom, course, {(history, done) for history, _, done in early}, finals)
+
+
+def _last_resorts(check: _Check, writes: list[Step], runs: list[History]) -> list[Step]:
+    """The writes that close the runs in which the check was last seen to fail, and no others."""
+    failed = {history for history, _ in check.fails} - check.finals.keys()
+
+    def closes(step: Step) -> bool:
+        own = [history for history in runs if step.name in history.at]
+        last = (h.at[step.name][-1] == max(at[-1] for at in h.at.values()) for h in own)
+        return len(own) > 1 and {*own} <= failed and all(last)
+
+    return list(filter(closes, writes))
 
 
 def _scope(check: _Check, runs: list[History], facts: Facts) -> t.Condition | None:

@@ -78,29 +78,43 @@ class Guards:
             step.tallies |= {"when": Tally(len(self._facts.histories))} if given else {}
             return step.share >= least_share or not step.first
         atoms = self._atoms(step, self._readable(step), yes)
-        fit, share = best_fit(atoms, yes, no), yes.bit_count() / (yes | no).bit_count()
+        fit = best_fit(atoms, yes, no, exact=self._rehearsed)
         if rule := self._explanation(step, atoms, fit, yes, no):
             step.when = t.all_of(*given, self._adopt(step, rule))
             return True
-        if always or (share >= NEARLY_ALWAYS and not self._has_rival(step, no)):
-            step.when = t.all_of(*given)
+        usual = yes.bit_count() >= NEARLY_ALWAYS * (yes | no).bit_count()
+        if not always and (not usual or self._has_rival(step)):
+            return self._ask(step, given, atoms, (yes, no), fit, least_share)
+        if not always and fit and fit.is_suspect:
+            step.asks_whether = True
+            given.append(t.Or(of=(self._adopt(step, fit), _question(step))))
+        else:
             step.tallies["always"] = Tally(yes.bit_count(), self._ids(no))
-            return True
+        step.when = t.all_of(*given)
+        return True
 
+    def _ask(
+        self,
+        step: Step,
+        given: list[t.Condition],
+        atoms: list[Atom],
+        runs: tuple[int, int],
+        fit: Fit | None,
+        least_share: float,
+    ) -> bool:
+        """Ask whether to make the step, wherever the logs do not rule it out; unless it is rare."""
+        yes, no = runs
         limit = best_fit(atoms, yes, no, most_atoms=2, rivals=False, necessary=True)
-        limit = (
-            limit
-            if limit and limit.saved > (-SURE if share < RARE and not least_share else 0)
-            else None
-        )
+        rare = yes.bit_count() < RARE * (yes | no).bit_count()
+        if limit and limit.saved <= 0 and not (rare and (limit.is_suspect or not least_share)):
+            limit = None
         within = no & ~limit.right if limit else no
-        common = yes.bit_count() / (yes | within).bit_count() if limit else step.share
-        if (step.share if step.first else common) < least_share and not self._has_rival(
-            step, yes, absent=True
-        ):
-            # Too rare to ask about. A rule for some of its runs is still better than none.
+        share = (
+            yes.bit_count() / (yes | within).bit_count() if limit and not step.first else step.share
+        )
+        if share < least_share and not self._has_rival(step):
             if fit and not step.first and self._explains(fit, yes & ~fit.missed, no):
-                step.when = t.all_of(*given, self._adopt(step, fit))
+                step.when = t.all_of(*given, self._adopt(step, fit))  # it explains some of its runs
             return step.when is not None
         step.when = t.all_of(*given, limit and self._adopt(step, limit), _question(step))
         step.asks_whether = True
@@ -108,7 +122,7 @@ class Guards:
         return True
 
     def _explains(self, fit: Fit | None, yes: int, no: int) -> bool:
-        if fit and self._rehearsed and not fit.wrong and fit.saved > -SURE:
+        if fit and self._rehearsed and fit.is_suspect:
             return True  # a write that was needed had a reason; the question is only which
         if not fit or not fit.convinces or 3 * (fit.right & yes).bit_count() < yes.bit_count():
             return False
@@ -182,22 +196,17 @@ class Guards:
         twice = mask_of(any(name in history.at for name in again) for history in histories)
         return yes & ~twice if no and not step.reads and yes & ~twice else yes, no
 
-    def _has_rival(self, step: Step, runs: int, *, absent: bool = False) -> bool:
+    def _has_rival(self, step: Step) -> bool:
         """Whether another write stands in for this one, so that the two are a choice."""
         histories = self._facts.histories
         own = mask_of(step.name in history.at for history in histories)
-        for other in self._facts.steps.values():
-            theirs = mask_of(other.name in history.at for history in histories)
-            whole = (own | theirs).bit_count() >= NEARLY_ALWAYS * len(histories)
-            if (
-                not other.reads
-                and theirs
-                and not own & theirs
-                and whole
-                and (absent or theirs & runs)
-            ):
-                return True
-        return False
+        writes = (other for other in self._facts.steps.values() if not other.reads)
+        return any(
+            theirs
+            and not own & theirs
+            and (own | theirs).bit_count() >= NEARLY_ALWAYS * len(histories)
+            for theirs in (mask_of(w.name in history.at for history in histories) for w in writes)
+        )
 
     def _readable(self, step: Step) -> list[str]:
         """The earlier steps, and any read that waits for no later write."""

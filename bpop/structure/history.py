@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bpop import terms as t
 from bpop.dataflow.origins import MAX_VALUES
-from bpop.evaluate import UNRECORDED, Focus, Known, Unbound, select, value_of
+from bpop.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
 from bpop.traces.concurrency import Span, finished_before, spans_of
 from bpop.traces.model import Call, Trace
 from bpop.values import decoded, identity, magnitude, pairs_in
@@ -172,7 +172,7 @@ class History:
 
     def planned(self, step: Step, element: Any = None) -> dict[str, Any] | None:
         try:
-            return {n: value_of(s, self.known, Focus(element)) for n, s in step.inputs.items()}
+            return values_of(step.inputs, self.known, Focus(element))
         except Unbound:
             return None
 
@@ -237,7 +237,7 @@ def parts_of(value: Any) -> Iterator[tuple[Path, Any]]:
         inner = decoded(part)
         children: Iterable[tuple[str | None, Any]] = ()
         if isinstance(inner, str):
-            children = pairs_in(inner).items() if not path or "\n" in inner else ()
+            children = _inside_text(inner) if not path or "\n" in inner else ()
         elif isinstance(inner, list):
             children = ((None, child) for child in inner)
         elif isinstance(inner, dict):
@@ -245,6 +245,13 @@ def parts_of(value: Any) -> Iterator[tuple[Path, Any]]:
             children = ((None if keyed else key, child) for key, child in inner.items())
         room = range(MAX_VALUES - len(queue))
         queue += [((*path, key), child) for _, (key, child) in zip(room, children, strict=False)]
+
+
+def _inside_text(text: str) -> Iterable[tuple[str | None, str]]:
+    """Its `key: value` pairs, or its lines if it is a column of names."""
+    if " " not in text and "\n" in text.strip():
+        return ((None, line) for line in text.split())
+    return pairs_in(text).items()
 
 
 def is_keyed(record: dict[Any, Any]) -> bool:

@@ -15,10 +15,10 @@ from bpop.structure.columns import Column, Row, is_seen, read
 from bpop.structure.facts import Facts, with_make
 from bpop.structure.history import History, Path, Place
 from bpop.structure.search import Fit, best_fit, mask_of, members
-from bpop.values import decoded, elements_of, identity, magnitude
+from bpop.values import decoded, elements_of, identity, magnitude, same
 
 MAX_ELEMENTS = 800  # looked at, over all runs
-FEW_LISTS = 3
+FEW_LISTS, MANY_LISTS = 3, 10
 SLIPS = 0.05  # of the elements taken
 CHANCE_BITS = 6  # by which a position or an extreme must beat a blind choice
 
@@ -126,7 +126,19 @@ class Takings:
 
     def pick(self, where: t.Condition | None = None, **rank: t.Source) -> t.Pick:
         over, key, given = self.listing
-        return t.Pick(over=over, make=key, where=t.all_of(given, where), **rank)
+        return t.Pick(over=over, make=key, where=t.all_of(given, where, self.usual()), **rank)
+
+    def usual(self) -> t.Condition | None:
+        """A status or a flag that no element ever differed in. An element that does is unknown."""
+        steady = []
+        for column in self._columns if len(self._cases) >= MANY_LISTS else ():
+            first, *others = column.values
+            status = (
+                isinstance(first, str) and is_status(field_name(column.source)) and first.isalpha()
+            )
+            if (status or isinstance(first, bool)) and all(same(first, other) for other in others):
+                steady.append(t.Among(of=column.source, values=(first,)))
+        return t.all_of(*steady)
 
     def lesser_picks(self) -> Iterator[t.Source]:
         """Candidates for where no predicate holds: the only element, an extreme, a position."""

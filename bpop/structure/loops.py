@@ -7,12 +7,14 @@ from bpop import terms as t
 from bpop.dataflow.origins import Sample
 from bpop.evaluate import Focus
 from bpop.structure.alternatives import by_rule
-from bpop.structure.binder import Binder, history_of, samples_as_rows
+from bpop.structure.binder import Binder
 from bpop.structure.columns import is_seen, read
 from bpop.structure.history import History, Step, Tally
 from bpop.structure.lists import Listing, Takings, listings_at
+from bpop.structure.samples import argument_of, history_of, rows_of
 from bpop.structure.search import members
-from bpop.values import elements_of, same
+from bpop.structure.wording import lists_stated
+from bpop.values import elements_of, identity, same
 
 SURE = 8.0  # bits; a read is spared only by a rule as good as this
 
@@ -27,6 +29,10 @@ def bind_loop(step: Step, samples: Sequence[Sample], binder: Binder) -> list[Sam
     listings = list(listings_at(origin, facts)) if origin else []
     for listing in listings:
         if loop := _by_rule(step, listing, taken, binder, last=listing is listings[-1]):
+            if _skips_duplicates(loop, listing.key, taken):
+                keys = t.Each(over=loop.over, where=loop.where, make=listing.key)
+                listing = Listing(t.Gather(of=keys, path=(None,)), t.Item())
+                loop = t.Loop(over=listing.over)
             step.loop = loop
             placed = _placed(samples, listing, key)
             if placed and (step.reads or _follow_from_element(step, placed, binder)):
@@ -55,9 +61,18 @@ def _by_rule(
         if fit or not takings.no:
             against = {takings.rows[at].history.id: 0 for at in members(fit.wrong if fit else 0)}
             step.tallies["for_each"] = Tally(takings.runs - len(against), tuple(against))
-            where = t.all_of(listing.where, fit.condition if fit else None)
+            where = t.all_of(listing.where, fit.condition if fit else None, takings.usual())
             return t.Loop(over=listing.over, where=where)
     return None
+
+
+def _skips_duplicates(loop: t.Loop, key: t.Source, taken: dict[History, list[Any]]) -> bool:
+    """Whether several elements had one key, and the agent made one call for them all."""
+    for history, values in taken.items():
+        keys = read(t.Each(over=loop.over, where=loop.where, make=key), history.known)
+        if is_seen(keys) and len(keys) > len(values) == len(set(map(identity, keys))):
+            return True
+    return False
 
 
 def _placed(samples: Sequence[Sample], listing: Listing, key: str) -> list[Sample]:
@@ -75,20 +90,25 @@ def _placed(samples: Sequence[Sample], listing: Listing, key: str) -> list[Sampl
 def _follow_from_element(step: Step, samples: Sequence[Sample], binder: Binder) -> bool:
     """Whether every argument that differs from call to call is settled by the element."""
     for name in step.varying:
-        own = _argument(samples, name)
+        own = argument_of(samples, name)
         values = [sample.value for sample in own]
         built = any(isinstance(value, dict) for value in values)
-        if not own or built or binder.of_element(own, step, name):
+        if (
+            not own
+            or built
+            or binder.of_element(own, step, name)
+            or binder.template(own, step, name)
+        ):
             continue
-        if not by_rule(samples_as_rows(own), values, step, binder.facts):
+        if not by_rule(rows_of(own), values, step, binder.facts):
             return False
     return True
 
 
 def _asked(step: Step, samples: Sequence[Sample], binder: Binder) -> list[Sample]:
     """No rule gives the calls, so they are one question."""
-    names = [name for name in step.varying if len(_argument(samples, name)) == len(samples)]
-    choices = {name: binder.choice(_argument(samples, name), step, name) for name in names}
+    names = [name for name in step.varying if len(argument_of(samples, name)) == len(samples)]
+    choices = {name: binder.choice(argument_of(samples, name), step, name) for name in names}
     if len(names) == 1 and not choices[names[0]].many:
         choice, label = choices[names[0]].model_copy(update={"many": True}), f"{names[0]}s"
         placed = [sample._replace(item=sample.value[names[0]]) for sample in samples]
@@ -98,10 +118,9 @@ def _asked(step: Step, samples: Sequence[Sample], binder: Binder) -> list[Sample
     values: dict[History, list[Any]] = {}
     for sample in placed:
         values.setdefault(history_of(sample), []).append(sample.item)
-    step.loop = t.Loop(over=binder.slots.new(step.name, label, values, ask=choice))
+    contexts = lists_stated(list(values.items()))
+    step.loop = t.Loop(
+        over=binder.slots.new(step.name, label, values, ask=choice, contexts=contexts)
+    )
     step.tallies.pop("for_each", None)
     return placed
-
-
-def _argument(samples: Sequence[Sample], name: str) -> list[Sample]:
-    return [s._replace(value=s.value[name]) for s in samples if name in s.value]

@@ -10,7 +10,8 @@ from bpop.errors import InputError, unknown
 from bpop.plan import Knowledge
 from bpop.redact import Redactor
 from bpop.structure.binder import Binder
-from bpop.structure.expectations import expect, expect_as_ever
+from bpop.structure.exceptions import hedge_inputs
+from bpop.structure.expectations import expect, expect_as_ever, expect_wording
 from bpop.structure.facts import REGULAR, Facts
 from bpop.structure.freshness import Freshness
 from bpop.structure.goal import goal_of
@@ -18,9 +19,11 @@ from bpop.structure.guards import Guards
 from bpop.structure.history import History, Step, Tally, ancestors, wait_for
 from bpop.structure.loops import bind_loop
 from bpop.structure.ranking import rank
+from bpop.structure.reporting import left_out_note, support_of, warnings_of
 from bpop.structure.roles import find_steps
 from bpop.structure.sampling import MAX_RUNS, sampled
-from bpop.traces.model import Trace, Traces, counted, listed
+from bpop.structure.wording import topic_of
+from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import MAX_ACTIONS, REPEATS, Run, Selection, usable
 
 MAX_STEPS = 2 * MAX_ACTIONS  # before the rare ones are left out
@@ -91,17 +94,19 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
     binder = Binder(facts, found)
     for step in rank(found, facts.histories, options.endings):
         samples = binder.samples(step)
-        step.inputs = binder.fields(
-            bind_loop(step, samples, binder) if step.varying else samples, step.name, 0
-        )
+        samples = bind_loop(step, samples, binder) if step.varying else samples
+        step.inputs = binder.fields(samples, step.name, 0)
+        if not step.reads:
+            hedge_inputs(step, samples, binder)
         facts.add(step)
     kept, goal, support = _decide(facts, options)
 
     steps = {name: step for name, step in facts.steps.items() if name in kept}
+    topic = topic_of([step.tool for step in steps.values() if not step.reads], facts.histories)
     draft = _knowledge(steps, goal, options)
-    knowledge = _with_slots_named(draft, binder.slots.short_names(draft.slots))
+    knowledge = _with_slots_final(draft, binder.slots.short_names(draft.slots), topic)
     left_out = [step for name, step in found.items() if name not in kept]
-    notes = [*runs.notes, *_left_out(left_out)]
+    notes = [*runs.notes, *left_out_note(left_out)]
     notes.append(f"Learning {counted(len(steps), 'action')} from {counted(len(runs), 'run')}.")
     notes += binder.notes(draft)
     tallies = {name: step.tallies for name, step in steps.items()} | {
@@ -110,8 +115,8 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
     findings = {
         "reads": sorted({step.tool for step in found.values() if step.reads}),
         "guessed": sorted({s.tool for s in steps.values() if s.reads and effects.is_guess(s.tool)}),
-        "support": {name: _shown(own) for name, own in tallies.items() if own},
-        "warnings": _warnings(steps, left_out, binder),
+        "support": {name: support_of(own) for name, own in tallies.items() if own},
+        "warnings": warnings_of(steps, left_out, binder.optional, facts.histories),
     }
     selection = Selection(
         tuple(steps), dict(knowledge.tools), [_run(h, steps) for h in histories], notes
@@ -146,9 +151,13 @@ def _decide(facts: Facts, options: Options) -> tuple[set[str], t.Condition | Non
         for name in (own_name, *ancestors(own_name, steps, data_only=True))
     }
     used = {*t.steps_read(goal), *(source for name in kept for source in steps[name].sources)}
+    tests = (node for name in kept if (when := steps[name].when) for node in t.walk(when))
+    searched = {*t.steps_read(*(node.whole for node in tests if isinstance(node, t.Contains)))}
     for step in own:
         if step.reads and step.name not in used:
             expect_as_ever(step, facts)
+        elif step.name in searched:
+            expect_wording(step, facts)
     for step in steps.values():
         step.after = [name for name in step.after if name in kept]
     _order_endings([step for step in steps.values() if step.name in kept], steps)
@@ -194,8 +203,10 @@ def _knowledge(steps: dict[str, Step], goal: t.Condition | None, options: Option
     )
 
 
-def _with_slots_named(draft: Knowledge, names: dict[str, str]) -> Knowledge:
-    def shorten(node: Any) -> Any:
+def _with_slots_final(draft: Knowledge, names: dict[str, str], topic: str) -> Knowledge:
+    def finish(node: Any) -> Any:
+        if isinstance(node, t.Context):
+            return node.model_copy(update={"topic": topic})
         if isinstance(node, t.Slot) and node.name in names:
             return node.model_copy(update={"name": names[node.name]})
         return node
@@ -203,11 +214,11 @@ def _with_slots_named(draft: Knowledge, names: dict[str, str]) -> Knowledge:
     return draft.model_copy(
         update={
             "inputs": {
-                action: {name: t.transform(source, shorten) for name, source in own.items()}
+                action: {name: t.transform(source, finish) for name, source in own.items()}
                 for action, own in draft.inputs.items()
             },
-            "rules": {action: t.transform(rule, shorten) for action, rule in draft.rules.items()},
-            "goal": draft.goal and t.transform(draft.goal, shorten),
+            "rules": {action: t.transform(rule, finish) for action, rule in draft.rules.items()},
+            "goal": draft.goal and t.transform(draft.goal, finish),
         }
     )
 
@@ -232,48 +243,14 @@ def _first_calls(trace: Trace) -> Trace:
 
 
 def _run(history: History, steps: dict[str, Step]) -> Run:
-    """A loop stands where it began, and a poll where it ended."""
-    at = {n: own[-1 if steps[n].until else 0] for n, own in history.at.items() if n in steps}
+    """A loop stands where its first call did, and a poll where that call was last made."""
+
+    def position(name: str, own: list[int]) -> int:
+        first = history.calls[own[0]]
+        again = history.made(first.action, first.params) if steps[name].until else ()
+        return max((at for at in again if at in own), default=own[0])
+
+    at = {name: position(name, own) for name, own in history.at.items() if name in steps}
     return Run(
         history.id, {name: history.calls[at[name]] for name in sorted(at, key=at.__getitem__)}
     )
-
-
-def _left_out(steps: list[Step]) -> list[str]:
-    shares = [f"{s.name} ({s.share:.0%})" for s in sorted(steps, key=lambda step: -step.share)]
-    what = f"{counted(len(steps), 'action')} that no rule explains or needs"
-    return [f"Left out {what}: {listed(shares)}."] if steps else []
-
-
-def _shown(tallies: dict[str, Tally]) -> dict[str, Any]:
-    return {
-        part: {"for": agree, "against": len(against), "examples": list(against[:3])}
-        for part, (agree, against) in tallies.items()
-    }
-
-
-def _warnings(steps: dict[str, Step], left_out: list[Step], binder: Binder) -> list[str]:
-    warnings = []
-    if dropped := [f"{step.name} ({step.share:.0%})" for step in left_out if not step.reads]:
-        warnings.append(
-            f"The plan never makes these writes, which some runs made and no rule explains: "
-            f"{listed(dropped)}. With --min-support 0 it asks about them."
-        )
-    if always := [name for name, step in steps.items() if "always" in step.tallies]:
-        warnings.append(f"The plan always makes {listed(always)}, which some runs did not.")
-    doubted = [
-        f"{name} ({len(tally.against)})"
-        for name, step in steps.items()
-        for part, tally in step.tallies.items()
-        if tally.against and part != "always" and not step.reads and not step.asks_whether
-    ]
-    if doubted:
-        warnings.append(f"Some runs go against the rules of these writes: {listed(doubted)}.")
-    unpassed = [
-        p
-        for p in binder.optional
-        if any(p.startswith(f"{n}.") and not s.reads for n, s in steps.items())
-    ]
-    if unpassed:
-        warnings.append(f"The plan never passes {listed(unpassed)}, which some writes had.")
-    return warnings

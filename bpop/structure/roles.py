@@ -204,7 +204,7 @@ def _is_fixed(calls: Calls, histories: Sequence[History]) -> bool:
 def _could_be_an_id(name: str, value: Any) -> bool:
     if isinstance(value, bool) or value in (None, ""):
         return False
-    return len(str(value)) >= 2 or is_identifier(name, value)
+    return isinstance(value, int) or len(str(value)) >= 2 or is_identifier(name, value)
 
 
 def _argument(history: History, position: int, name: str) -> Any:

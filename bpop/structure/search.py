@@ -44,6 +44,11 @@ class Fit(NamedTuple):
     def convinces(self) -> bool:
         return self.saved >= CONVINCING
 
+    @property
+    def is_suspect(self) -> bool:
+        """Whether it fits so well that it may be the rule, even if too few examples show it."""
+        return not self.wrong and self.saved > -EXCUSE_BITS
+
 
 class _Rule(NamedTuple):
     total: float
@@ -77,17 +82,22 @@ def best_fit(
     most_atoms: int = MAX_ATOMS,
     rivals: bool = True,
     necessary: bool = False,
+    exact: bool = False,
 ) -> Fit | None:
-    """With `necessary`, a rule that holds for every `yes`, and for as few others as may be."""
+    """With `necessary`, a rule that holds for every `yes`, and for as few others as may be.
+
+    With `exact`, a rule with no exception is taken over a shorter one, if it is at all plausible.
+    """
     if not atoms or not yes or not no:
         return None
     search = _Search(atoms, yes, no, necessary)
     if not (found := search.run(most_atoms)):
         return None
-    best = found[0]
+    plausible = (rule for rule in found if search.baseline - rule.total > -EXCUSE_BITS)
+    best = next((rule for rule in plausible if exact and not search.doubt(rule)), found[0])
     true, false = best.verdicts
     conditions = [search.condition(best.clauses, twins=rivals)]
-    for other in search.rivals_of(best, found[1:]) if rivals else ():
+    for other in search.rivals_of(best, found) if rivals else ():
         conditions.append(search.condition(other.clauses, twins=False))
     return Fit(
         _joined(t.Agree, conditions),
@@ -130,7 +140,7 @@ class _Search:
             # At most two of a kind, or one threshold's neighbours would fill the beam.
             kinds: dict[object, list[_Rule]] = defaultdict(list)
             for rule in grown:
-                if rule.length + 3 < found[0].total + self._doubt(found[0]):
+                if rule.length + 3 < found[0].total + self.doubt(found[0]):
                     kinds[_columns(rule)].append(rule)
             beam = [rule for own in kinds.values() for rule in own[:2]][:BEAM]
         return found
@@ -192,12 +202,12 @@ class _Search:
             if close and not any(_columns(kept) <= _columns(rule) for kept in (best, *rivals)):
                 rivals.append(rule)
         # An exception may be a slip or a rare case, so its likeliest cause is a reason to stop.
-        limit = best.total + self._doubt(best)
+        limit = best.total + self.doubt(best)
         near = (rule for rule in others if rule.total < limit and rule.size <= best.size + 1)
-        exact = (rule for rule in near if not self._doubt(rule))
-        return rivals[:MAX_RIVALS] + (list(islice(exact, 1)) if self._doubt(best) else [])
+        exact = (rule for rule in near if not self.doubt(rule))
+        return rivals[:MAX_RIVALS] + (list(islice(exact, 1)) if self.doubt(best) else [])
 
-    def _doubt(self, rule: _Rule) -> float:
+    def doubt(self, rule: _Rule) -> float:
         """How much worse a rule with no exceptions may score, and still be heard."""
         true, false = rule.verdicts
         return EXCUSE_BITS if true & self._no | false & self._yes else 0.0

@@ -6,20 +6,23 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bpop.redact import Redactor
+from bpop.redact import MASK, Redactor, words_of
 from bpop.request import FORMS, stated_in
+from bpop.structure.columns import Row, read
 from bpop.structure.history import History
-from bpop.terms import Constant, Context, Join, Slot
-from bpop.values import magnitude
+from bpop.terms import Constant, Context, Join, Source
+from bpop.values import magnitude, mentions
 
 MAX_EXAMPLES = 200
 MAX_CANDIDATES = 40
 MAX_CONTEXTS = 6
 LEAST_SHARE = 0.3  # of the requests, which the contexts must read rightly
 WRONG_SHARE = 0.02
+TOPIC_RUNS = 5
 SHORTEST = 3  # characters; shorter values turn up inside text by chance
 
 _LEADS = [re.compile(rf"(?<!\w)(?:[^\W\d]+[^\w\n]{{1,3}}){{{n}}}\Z") for n in (2, 1, 3)]
+_LEADS.append(re.compile(r"[$€£¥]\Z"))
 _END = re.compile(r"[^\w\s]| \w+")
 
 
@@ -29,8 +32,10 @@ def contexts_of(examples: Sequence[tuple[History, Any]], redact: Redactor) -> tu
     if not examples or any(type(value) not in (str, int, float) for _, value in examples):
         return ()
     shape = _shape([value for _, value in examples])
-    proposed = Counter(c for example in examples for c in dict.fromkeys(_around(*example, shape)))
-    candidates = [c for c, _ in proposed.most_common(MAX_CANDIDATES) if redact(c.after) == c.after]
+    proposed = Counter(
+        c for example in examples for c in dict.fromkeys(_around(*example, shape, redact))
+    )
+    candidates = [context for context, _ in proposed.most_common(MAX_CANDIDATES)]
     readings = {c: [stated_in(h.request or "", [c]) for h, _ in examples] for c in candidates}
 
     def read_rightly(contexts: list[Context]) -> list[Any]:
@@ -73,9 +78,9 @@ def _shape(values: Sequence[Any]) -> Context:
     )
 
 
-def _around(history: History, value: Any, shape: Context) -> Iterator[Context]:
+def _around(history: History, value: Any, shape: Context, redact: Redactor) -> Iterator[Context]:
     """The contexts of each mention, those that would survive a rewording first."""
-    request = history.request or ""
+    request = redact(history.request or "")
     passed = {
         v for call in history.calls for v in (call.params or {}).values() if isinstance(v, str)
     }
@@ -83,7 +88,7 @@ def _around(history: History, value: Any, shape: Context) -> Iterator[Context]:
     for found in re.finditer(rf"(?<!\w){pattern}(?!\w)", request) if value != "" else ():
         if not _says(found[0], value):
             continue
-        if shape.form == "email" or shape.prefix or (shape.length or 0) >= 4:
+        if _is_distinctive(shape):
             yield shape
         end = _END.match(request, found.end())
         before = end[0] if end and shape.form == "text" else ""
@@ -91,31 +96,69 @@ def _around(history: History, value: Any, shape: Context) -> Iterator[Context]:
         if (words := head.split(" "))[-1] == "" and words[-2:-1] and words[-2] in passed:
             head, skip = " ".join([*words[:-2], ""]), 1  # as a surname follows a first name
         for lead in filter(None, (lead.search(head) for lead in _LEADS)):
-            if passed.isdisjoint(re.findall(r"\w+", lead[0])):
+            if MASK[1:] not in lead[0] and passed.isdisjoint(re.findall(r"\w+", lead[0])):
                 yield Context(after=lead[0].casefold(), form=shape.form, skip=skip, before=before)
+
+
+def _is_distinctive(shape: Context) -> bool:
+    return shape.form == "email" or bool(shape.prefix) or (shape.length or 0) >= 4
 
 
 def _says(text: str, value: Any) -> bool:
     return text == value if isinstance(value, str) else magnitude(text) == value
 
 
-def templated(examples: Sequence[tuple[History, Any]], slots: Sequence[Slot]) -> Join | None:
-    """The same text in every run, but for the values of some slots."""
-    templates = set()
-    for history, text in examples:
-        if not isinstance(text, str):
-            return None
-        own = {
-            str(history.slots.get(slot.name, "")): slot.name for slot in slots if not slot.secret
-        }
-        values = sorted((value for value in own if len(value) >= SHORTEST), key=len, reverse=True)
-        pieces = re.split(f"({'|'.join(map(re.escape, values))})", text) if values else [text]
-        templates.add(tuple(own[piece] if at % 2 else piece for at, piece in enumerate(pieces)))
-    if len(templates) > 1 or len(template := templates.pop()) == 1 or not any(template[::2]):
-        return None
-    by_name = {slot.name: slot for slot in slots}
-    parts = (by_name[p] if at % 2 else Constant(value=p) for at, p in enumerate(template) if p)
-    return Join(parts=tuple(parts))
+def templated(texts: Sequence[str], rows: Sequence[Row], sources: Sequence[Source]) -> Join | None:
+    """The same text in every run, but for the values of some `sources`."""
+
+    def inside(source: Source) -> list[str] | None:
+        values = []
+        for text, row in zip(texts, rows, strict=True):
+            value = read(source, row.history.known, row.focus)
+            if type(value) not in (str, int, float) or not str(value) or str(value) not in text:
+                return None
+            values.append(str(value))
+        return values if len(set(values)) > 1 else None
+
+    found = [(source, values) for source in sources if (values := inside(source))]
+    templates = Counter[tuple[str | int, ...]]()
+    for at, text in enumerate(texts if found else ()):
+        own = {values[at]: number for number, (_, values) in reversed(list(enumerate(found)))}
+        pattern = "|".join(map(re.escape, sorted(own, key=len, reverse=True)))
+        pieces = re.split(rf"(?<![^\W_])({pattern})(?![^\W_])", text)
+        templates[tuple(own[piece] if n % 2 else piece for n, piece in enumerate(pieces))] += 1
+    for template, _ in templates.most_common(1):
+        filled = (
+            "".join(p if isinstance(p, str) else found[p][1][at] for p in template)
+            for at in range(len(texts))
+        )
+        if any(template[::2]) and list(filled) == list(texts):
+            parts = (
+                Constant(value=p) if isinstance(p, str) else found[p][0]
+                for p in template
+                if p != ""
+            )
+            return Join(parts=tuple(parts))
+    return None
+
+
+def topic_of(tools: Sequence[str], histories: Sequence[History]) -> str:
+    """The verb of one of `tools`, if every request has it. One without may ask for another thing."""
+    verbs = (word for tool in tools for word in words_of(tool).split()[:1] if len(word) > SHORTEST)
+    requests = [history.request or "" for history in histories]
+    shared = (verb for verb in verbs if all(mentions(request, verb) for request in requests))
+    return next(shared, "").removesuffix("e") if len(requests) >= TOPIC_RUNS else ""
+
+
+def lists_stated(examples: Sequence[tuple[History, list[Any]]]) -> tuple[Context, ...]:
+    """The form by which every request names just its run's ids, if there is one."""
+    values = [value for _, own in examples for value in own]
+    if not all(isinstance(value, str) for value in values) or not _is_distinctive(
+        shape := _shape(values)
+    ):
+        return ()
+    stated = (sorted(stated_in(h.request or "", [shape])) == sorted(own) for h, own in examples)
+    return (shape,) if all(stated) else ()
 
 
 def embedded(examples: Sequence[tuple[History, Any]]) -> dict[History, str]:

@@ -69,7 +69,11 @@ class Rehearser:
             name: True for name, tool in stage.backend.registry.tools.items() if tool.read_only
         }
         self._options = replace(self._options, hints=hints)
-        self._replayer = Replayer(stage, self._options.effects(self.cases), self._polls)
+        passed = (
+            {call.action for call in case.calls} for case in self.cases if case.status == "success"
+        )
+        routine = set.intersection(*passed)
+        self._replayer = Replayer(stage, self._options.effects(self.cases), self._polls, routine)
         self._surveyor, self._stage = Surveyor(self._replayer, self._sketch), stage
         self._repairer = Repairer(self._replayer, self._surveyor, self._options.endings)
         with suppress(OutOfTrials):
@@ -189,7 +193,7 @@ class Rehearser:
         }
         others = (recorded_slots(plan, own) for own in self._surveys.values()) if texts else ()
         slots = {name: own[name] for own in others for name in texts & own.keys()}
-        slots |= recorded_slots(plan, self._surveys.get(at, case))
+        slots |= recorded_slots(plan, case) | recorded_slots(plan, self._surveys.get(at, case))
         slots |= stated_slots(plan, case.request)
 
         async def act() -> Outcome:
@@ -199,7 +203,7 @@ class Rehearser:
                 return Outcome(False, [], "failed", str(error))
 
         what = plan.model_dump(mode="json", include={"edges", "inputs", "rules", "goal"})
-        return await vote(lambda number: self._stage.trial(case, [what, number], act))
+        return await vote(self._stage, lambda number: self._stage.trial(case, [what, number], act))
 
     def _learn(self) -> Procedure:
         unstudied = [

@@ -5,9 +5,18 @@ mistake, and takes the longer lead.
 """
 
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Container,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from dataclasses import replace
-from itertools import combinations, count, islice
+from functools import partial
+from itertools import combinations, islice
 from typing import Any
 
 from bpop.dataflow.origins import is_identifier
@@ -29,21 +38,26 @@ _DIGIT = re.compile(r"\d")
 _WORD = re.compile(r"[\w-]+")
 
 
-async def vote(attempt: Callable[[int], Awaitable[Outcome]], lead: int = LEAD) -> Outcome:
-    """A passing outcome once passes are `lead` ahead, or a failing one once failures are `LEAD`."""
+async def vote(
+    stage: Stage, attempt: Callable[[int], Awaitable[Outcome]], lead: int = LEAD
+) -> Outcome:
+    """A passing outcome once passes are `lead` ahead, or a failing one once failures are."""
     score = 0
-    for number in count(1):
+    for number in range(1, MAX_VOTES + 1):
         outcome = await attempt(number)
         score += 1 if outcome.ok else -1
-        if score >= lead or score <= -LEAD:
+        stage.flaky |= abs(score) < number
+        if score >= lead + stage.flaky or score <= -LEAD - stage.flaky:
             return outcome
-        if number >= MAX_VOTES:
-            break
     return outcome._replace(ok=False, reason="verify() gave no steady verdict")
 
 
 class Replayer:
-    def __init__(self, stage: Stage, effects: Effects, polls: Mapping[str, Until]) -> None:
+    def __init__(
+        self, stage: Stage, effects: Effects, polls: Mapping[str, Until], routine: Container[str]
+    ) -> None:
+        """A `routine` write, such as a login, is also needed if a read fails without it."""
+        self._routine = routine
         self.stage, self._effects, self._polls = stage, effects, polls
         self._most_polls: dict[str, int] = {}
 
@@ -55,7 +69,9 @@ class Replayer:
             return Outcome(True, [call async for made in self.play(script) for call in made])
 
         shown = [[call.action, call.params] for call in script]
-        return await vote(lambda number: self.stage.trial(case, [shown, number], act), lead)
+        return await vote(
+            self.stage, lambda number: self.stage.trial(case, [shown, number], act), lead
+        )
 
     async def play(self, script: Script) -> AsyncIterator[list[Call]]:
         """Make each call. An id that a call makes anew takes the logged one's place."""
@@ -91,7 +107,14 @@ class Replayer:
                 continue
             without = await self.judged(case, rest, LEAD_TO_DROP)
             uncovers = ending and len(writes) > 1 and suspects == (writes[-2],)
-            if without.ok and not (uncovers and self._reads_differ(whole.calls, without.calls)):
+            blinds = suspects[0].action in self._routine and any(
+                not (c.ok or self.writes(c)) for c in without.calls
+            )
+            if (
+                without.ok
+                and not blinds
+                and not (uncovers and self._reads_differ(whole.calls, without.calls))
+            ):
                 failed = [call.action for call in without.calls if not call.ok]
                 worked = {call.action for call in without.calls if call.ok}
                 script = [c for c in rest if c.action not in failed or c.action in worked]
@@ -133,8 +156,11 @@ def _aligned(logged: Any, live: Any, name: str) -> Iterator[tuple[Any, Any]]:
         for key in logged.keys() & live.keys():
             yield from _aligned(logged[key], live[key], key)
     elif isinstance(logged, list) and isinstance(live, list):
-        for pair in zip(logged, live, strict=False):
-            yield from _aligned(*pair, name)
+        rest = list(live)
+        for element in logged[: len(live)]:  # the order may differ, so each takes the likest
+            likest = max(rest, key=partial(_fields_shared, element))
+            rest.remove(likest)
+            yield from _aligned(element, likest, name)
     elif type(logged) is type(live) and isinstance(logged, str | int) and logged != live:
         old, new = _WORD.findall(str(logged)), _WORD.findall(str(live))
         if " " in str(logged) and len(old) == len(new):
@@ -145,6 +171,12 @@ def _aligned(logged: Any, live: Any, name: str) -> Iterator[tuple[Any, Any]]:
             )
         elif is_code(logged) or is_identifier(name, logged) or is_secret(name):
             yield logged, live
+
+
+def _fields_shared(one: Any, other: Any) -> int:
+    if not isinstance(one, dict) or not isinstance(other, dict):
+        return same(one, other)
+    return sum(same(one[key], other[key]) for key in one.keys() & other.keys())
 
 
 def _with(renamed: Mapping[Any, Any], value: Any) -> Any:

@@ -59,6 +59,7 @@ class Stage:
     def __post_init__(self) -> None:
         self.trials = 0  # those taken up from a file included
         self.stopping = False
+        self.flaky = False  # whether one trial has ever had two verdicts
         self._limiter = Limiter(self.template.limits)
         self._kept: dict[str, Outcome] = {}
         self._file: Path | None = None

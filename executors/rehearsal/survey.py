@@ -43,7 +43,7 @@ class Surveyor:
 
     async def survey(self, case: Trace, script: Script) -> Trace:
         """The run of `script` with all the reads added; without them if they spoil it."""
-        outcome = await vote(partial(self._trial, case, script), 1)
+        outcome = await vote(self._stage, partial(self._trial, case, script), 1)
         calls = list(self._marked(outcome.calls)) if outcome.ok else script
         return replace(case, calls=calls, status="success")
 
