@@ -56,8 +56,12 @@ def warnings_of(
 
 
 def _take_turns(one: Step, other: Step, histories: Sequence[History]) -> bool:
-    if not one.loop or not other.loop or one.loop.where != other.loop.where:
-        return False
-    pairs = [(h.at.get(one.name, []), h.at.get(other.name, [])) for h in histories]
-    turns = [later[0] < first[1] for first, later in pairs if len(first) == len(later) > 1]
+    """Whether `other` was always made for the first element before `one` was for the second."""
+    turns = []
+    for history in histories:
+        first, later = history.at.get(one.name, []), history.at.get(other.name, [])
+        if len(first) == len(later) > 1:
+            calls = zip((one, other), (first[0], later[0]), strict=True)
+            keys = [(history.calls[at].params or {}).get(step.varying[0]) for step, at in calls]
+            turns.append(later[0] < first[1] and keys[0] == keys[1])
     return len(turns) > 1 and all(turns)

@@ -6,11 +6,13 @@ from typing import Any
 
 from bpop import terms as t
 
+STRIKING = 2  # a round number is no accident if its unit is this many times the gap
+
 
 def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> t.Condition:
     """False up to `low`, true from `high`, and unknown wherever in between the threshold may be.
 
-    People choose round thresholds, so the gap shrinks to the round numbers in it.
+    People choose round thresholds, so a gap with a strikingly round number in it shrinks.
 
     >>> from bpop.phrases import phrase
     >>> phrase(threshold_between(t.Slot(name="n"), 93.5, 108.0, whole=False))
@@ -27,7 +29,9 @@ def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> 
 def _round_span(low: float, high: float) -> tuple[float, float]:
     """The gap's first and last multiples of a unit one finer than the coarsest that fits."""
     units = _units(max(abs(low), abs(high)))
-    next(unit for unit in units if math.ceil(low / unit) <= math.floor(high / unit))
+    coarsest = next(unit for unit in units if math.ceil(low / unit) <= math.floor(high / unit))
+    if coarsest < STRIKING * (high - low):
+        return low, high
     unit = next(units)
     first, last = math.ceil(low / unit - 1e-9), math.floor(high / unit + 1e-9)
     return max(round(first * unit, 12), low), min(round(last * unit, 12), high)

@@ -143,7 +143,7 @@ def templated(texts: Sequence[str], rows: Sequence[Row], sources: Sequence[Sourc
 
 
 def topic_of(tools: Sequence[str], histories: Sequence[History]) -> str:
-    """The verb of one of `tools`, if every request has it. One without may ask for another thing."""
+    """The verb of one of `tools`, if every request has it. One without may be off the topic."""
     verbs = (word for tool in tools for word in words_of(tool).split()[:1] if len(word) > SHORTEST)
     requests = [history.request or "" for history in histories]
     shared = (verb for verb in verbs if all(mentions(request, verb) for request in requests))

@@ -307,3 +307,92 @@ def test_retail_plans_walk_the_orders_and_ask_only_for_the_choice(samples):
     assert describe(plan.rules["get_order_details"].for_each.over) == "get_user_details.orders"
     checked = bpop.check(plan, runs)
     assert (checked.counts["different"], checked.questions <= 2) == (0, True)
+
+
+def test_an_exception_in_the_logs_hands_back_where_its_likeliest_cause_shows():
+    def logged(n):
+        order = {"total": 100 + 7 * n, "fee": 5 * (n == 3), "risk": "high" if n == 9 else "low"}
+        return [
+            call("get", order),
+            *[call("refund", amount=order["total"] - order["fee"])] * (n != 9),
+        ]
+
+    plan, usual = learn([logged(n) for n in range(30)]), {"total": 180, "fee": 0, "risk": "low"}
+    assert run(plan, {"get": usual}) == ("success", [("refund", 180)])
+    for rare in ({"fee": 5}, {"risk": "high"}):
+        assert run(plan, {"get": usual | rare}) == ("handed_back", [])
+
+
+def test_an_optional_parameter_follows_its_rule():
+    def logged(rush):
+        return [
+            call("get", {"rush": rush}),
+            call("ship", by="air", **({"first": 1} if rush else {})),
+        ]
+
+    plan = learn([logged(n % 4 == 0) for n in range(20)])
+    assert run(plan, {"get": {"rush": True}})[1] == [("ship", "air", 1)]
+    assert run(plan, {"get": {"rush": False}})[1] == [("ship", "air")]
+
+
+def test_a_loop_calls_once_for_a_key_that_the_agent_called_once_for():
+    def logged(n):
+        owners = [f"usr-{n}{k}beef" for k in (0, 1, 0, 2)[: 2 + n % 3]]
+        notified = (call("notify", user=owner) for owner in dict.fromkeys(owners))
+        return [call("list_files", [{"owner": owner} for owner in owners]), *notified]
+
+    files = [{"owner": owner} for owner in "abab"]
+    _, writes = run(learn([logged(n) for n in range(12)]), {"list_files": files})
+    assert sorted(writes) == [("notify", "a"), ("notify", "b")]
+
+
+def test_a_write_waits_for_the_poll_of_its_element():
+    def logged(n):
+        jobs = [f"job-{n}{k}beef" for k in range(2 + n % 2)]
+        states = [*["running"] * (1 + n % 2), "done"]
+        each = (
+            [
+                *(call("get_job", {"state": state}, id=job) for state in states),
+                call("publish", id=job),
+            ]
+            for job in jobs
+        )
+        return [call("list_jobs", jobs), *(own for calls in each for own in calls)]
+
+    assert learn([logged(n) for n in range(10)]).order().precedes("get_job", "publish")
+
+
+def test_loops_that_took_turns_are_warned_of():
+    def logged(n):
+        nodes = [f"node-{n}{k}beef" for k in range(2 + n % 2)]
+        return [
+            call("list_nodes", nodes),
+            *(call(w, id=x) for x in nodes for w in ("drain", "patch")),
+        ]
+
+    assert "rolling change" in learn([logged(n) for n in range(6)]).warnings[0]
+
+
+def test_a_request_is_not_read_against_its_sense():
+    def logged(n):
+        ids = [f"INV-{n}0{k}" for k in range(1 + n % 3)]
+        return {"request": f"Void {', '.join(ids)}", "calls": [call("void", id=own) for own in ids]}
+
+    plan = learn([logged(n) for n in range(1, 10)])
+    assert sorted(run(plan, request="Please void INV-1 and INV-2")[1]) == [
+        ("void", f"INV-{n}") for n in (1, 2)
+    ]
+    for request in ("Do not void INV-1", "Void INV-1 but not INV-2", "Where is INV-1?"):
+        assert run(plan, request=request) == ("handed_back", [])
+
+
+def test_a_secret_in_the_request_is_no_context():
+    def logged(name):
+        return {
+            "request": f"password is hunterSECRETpw, add {name}",
+            "calls": [call("add", user=name)],
+        }
+
+    assert (
+        "secretpw" not in learn([logged(n) for n in ("ann", "bob", "cyd", "dee")]).to_json().lower()
+    )
