@@ -6,7 +6,7 @@ from typing import Any
 
 from bpop import terms as t
 
-STRIKING = 2  # a round number is no accident if its unit is this many times the gap
+STRIKING = 3  # a round number is no accident if its unit is this many times the gap
 
 
 def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> t.Condition:
