@@ -24,6 +24,7 @@ BEAM = 8
 MAX_ATOMS = 5
 RIVAL_BITS = 2.0  # a rule within this of the best is a rival
 MAX_RIVALS = 2
+HANDFUL = 7
 EXCUSE_BITS = 8.0
 CONVINCING = 2.0  # bits saved over having no rule
 
@@ -95,6 +96,8 @@ def best_fit(
         return None
     plausible = (rule for rule in found if search.baseline - rule.total > -EXCUSE_BITS)
     best = next((rule for rule in plausible if exact and not search.doubt(rule)), found[0])
+    if (yes | no).bit_count() <= HANDFUL and search.baseline - best.total < CONVINCING:
+        search.margin = EXCUSE_BITS  # the prior alone made this choice, so hear the others out
     true, false = best.verdicts
     conditions = [search.condition(best.clauses, twins=rivals)]
     for other in search.rivals_of(best, found) if rivals else ():
@@ -119,6 +122,7 @@ class _Search:
         self.baseline = sum(map(math.prod, zip(self._counts, self._rates, strict=True))) + 1
         self.used: list[Atom] = []
         rows = yes | no
+        self.margin = RIVAL_BITS
         self._twins: dict[tuple[int, int], list[Atom]] = defaultdict(list)
         for atom in sorted(atoms, key=lambda atom: atom.bits):
             if atom.true & yes and (atom.false & no or not atom.true & no):
@@ -198,7 +202,7 @@ class _Search:
             alike = all(
                 not (a ^ b) & rows for a, b in zip(rule.verdicts, best.verdicts, strict=True)
             )
-            close = alike and rule.total <= best.total + RIVAL_BITS
+            close = alike and rule.total <= best.total + self.margin
             if close and not any(_columns(kept) <= _columns(rule) for kept in (best, *rivals)):
                 rivals.append(rule)
         # An exception may be a slip or a rare case, so its likeliest cause is a reason to stop.
@@ -229,7 +233,7 @@ class _Search:
         for twin in self._twins[atom.true & rows, atom.false & rows][1:]:
             kind = twin.columns[0].source
             opposite = hearsay and isinstance(kind, t.Request) and twin.negated != atom.negated
-            close = twin.bits <= atom.bits + RIVAL_BITS and not isinstance(kind, t.Ran)
+            close = twin.bits <= atom.bits + self.margin and not isinstance(kind, t.Ran)
             if opposite or (close and twin.columns[0].fact != atom.columns[0].fact):
                 twins.setdefault(twin.columns[0].fact, twin)
         return list(twins.values())[:MAX_RIVALS]

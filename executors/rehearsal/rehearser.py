@@ -31,6 +31,7 @@ from executors.rehearsal.stage import Outcome, OutOfTrials, Stage, digest
 from executors.rehearsal.survey import Surveyor
 
 ROUNDS = 3
+FEW_CASES = 10
 IDLE_CASES = 5  # in which to see whether `verify()` can fail at all
 
 
@@ -237,6 +238,8 @@ class Rehearser:
     def _warnings(self, summary: dict[str, Any]) -> Iterator[str]:
         if not summary["finished"]:
             yield "The rehearsal stopped before it had tried this plan on every logged case."
+        if len(self.cases) < FEW_CASES:
+            yield f"{counted(len(self.cases), 'case')} may well leave a branch unseen; log more."
         if wrong := summary["false_successes"]:
             yield f"In rehearsal it reported success on {counted(wrong, 'case')} that it failed."
 

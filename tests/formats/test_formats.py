@@ -12,7 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bpop import InputError, Plan, Posterior
+import executors
+from bpop import InputError, Plan, Posterior, read_traces
 from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint
 from bpop.inference.sampling import finish, proceed
@@ -21,6 +22,9 @@ from bpop.storage import load_arrays, replacing, save_arrays
 from bpop.traces.log import Log
 from executors.journal import read_journal
 from harness.store import Store
+
+EXAMPLE = Path(__file__).parents[2] / "docs/example/refunds"
+SHOP = f"python:{EXAMPLE / 'tools.py'}"
 
 
 @pytest.fixture
@@ -85,3 +89,52 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         stream.write(b"new")
         raise OSError("the disk is full")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.fixture
+def v2(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("v2"), tmp_path / "v2")
+
+
+def test_a_plan_and_a_posterior_that_decide(v2):
+    plan = Plan.load(v2 / "plan.json")
+    assert json.loads(plan.to_json()) == json.loads((v2 / "plan.json").read_text())
+    assert Posterior.load(v2 / "posterior.npz").plan().rules == plan.rules
+    request = "Order A-2001 came broken. Refund my Amex."
+    report = executors.run(plan, SHOP, request=request, journals=None)
+    assert (report["status"], report["calls"][-1]["params"]["line_id"][:6]) == ("success", "A-2001")
+
+
+def test_a_checkpoint_of_the_graph_sampler(v2):
+    sampling = load_checkpoint(v2 / "checkpoint.npz")
+    problem = Problem(
+        Log.of(["abcd", "acbd"]), Settings(sampler="graph", chains=2, iterations=4000)
+    )
+    while not sampling.stopped:
+        sampling = proceed(problem, sampling)
+    assert finish(problem, sampling).order().edges == [
+        ("a", "b"),
+        ("a", "c"),
+        ("b", "d"),
+        ("c", "d"),
+    ]
+
+
+def test_a_journal_that_handed_back(v2, cli):
+    resume = ("run", "--resume", "stored", "--journals", v2 / "runs", "--json")
+    assert list(cli(*resume).json["needs"]) == ["ImageId"]
+    report = cli(*resume, "--set", "ImageId=img").json
+    assert (report["status"], len(report["calls"])) == ("success", 5)
+
+
+def test_rehearsal_trials(v2):
+    made = []
+    options = {"out": v2 / "rehearsal", "resume": True, "trials": 8, "on_trial": made.append}
+    executors.rehearse(EXAMPLE / "logs.jsonl", SHOP, **options)
+    assert made == [7, 8]
+
+
+def test_a_recording(v2):
+    (trace,) = read_traces(v2 / "recording.jsonl")
+    assert (trace.request, trace.status) == ("Trace order A-17", "success")
+    assert (trace.calls[0].action, trace.calls[0].read_only) == ("get_order", True)
