@@ -70,7 +70,7 @@ class Problem:
     def budget(self) -> float:
         """Seconds of sampling, where no number of iterations is given."""
         if self.settings.sampler == "graph":
-            by_size = 0.3 * self.size + len(self.log.orders) / 1000
+            by_size = self.size / 2 + len(self.log.orders) / 1000
             return self.settings.seconds or min(max(by_size, 8.0), 90.0)
         by_size = min(self.size**2 / 30, 0.8 * self.size) + len(self.steps.runs) / 1000
         return self.settings.seconds or min(max(by_size, 8.0), 200.0)
