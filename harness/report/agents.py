@@ -12,7 +12,7 @@ from harness.tracking import shown_config
 _INTRODUCTION = (
     "Plans are learned from logged runs, and then run on new cases with no model. Free text, such"
     " as an escalation's summary, is one fixed sentence. A flat plan is also given the values in"
-    " the request. “recorded” is the agents on their own logged cases, so it is not like for like."
+    " the request. “recorded” is the agents on all their own cases, so it is not like for like."
 )
 _TELECOM = (
     " τ² telecom is by Sierra Research (MIT). Its tickets are scored by the benchmark's own"
