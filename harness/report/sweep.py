@@ -17,7 +17,8 @@ from harness.store import Store
 from harness.tracking import shown_config
 
 MAX_SCENARIOS_DRAWN = 24
-_DRAWN_METHODS = ("bpop", "bpop_safe", "graph", "probe", "intersection")
+_DRAWN_METHODS = ("bpop", "graph", "probe", "intersection", "bpop_safe")
+_DRAWN_PER_CELL = 3  # the first that it has; a fourth in the row would be too small to read
 _PROTOCOLS = {
     "cloud": "Real runs and synthetic orders are pooled, and picked until the IP-Cov target is met."
     " The picking reads the true graph, so this measures recoverability, not real logs.",
@@ -141,10 +142,10 @@ def _showcase(done: pd.DataFrame, jobs: dict[str, Job]) -> Iterator[list[tuple[J
 def _pictures(cell: list[tuple[Job, Entry]], store: Store) -> list[tuple[str, bytes]]:
     return [
         (job.label(entry), path.read_bytes())
+        for method in _DRAWN_METHODS
         for job, entry in cell
-        if entry.method in _DRAWN_METHODS
-        and (path := store.path(job, f"{entry.method}.svg")).exists()
-    ]
+        if entry.method == method and (path := store.path(job, f"{method}.svg")).exists()
+    ][:_DRAWN_PER_CELL]
 
 
 def _chain_traces(cell: list[tuple[Job, Entry]], store: Store) -> Iterator[tuple[str, str]]:
