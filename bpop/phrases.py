@@ -76,6 +76,10 @@ def phrase(condition: t.Condition, *, holds: bool = True) -> str:
             return f"{describe(condition.of)} {verb} given"
         case t.Not():
             return phrase(condition.of, holds=not holds)
+        case t.Or() if (
+            holds and len(condition.of) > 2 and all(isinstance(p, t.Ran) for p in condition.of)
+        ):
+            return f"one of these ran: {', '.join(t.steps_read(condition))}"
         case t.And() | t.Or():
             joint = " and " if isinstance(condition, t.And) == holds else " or "
             return joint.join(_bracketed(part, holds) for part in condition.of)

@@ -63,8 +63,8 @@ def _parts(plan: Plan) -> Iterator[tuple[str, str, t.Term, str]]:
             if decided and not isinstance(source, t.Slot):
                 yield action, name, source, f"{name} = {describe(_plain(source))}"
     goals = plan.goal.of if isinstance(plan.goal, t.And) else (plan.goal,)
-    for goal in filter(None, goals):
-        yield GOAL, "goal", goal, phrase(_plain(goal))
+    for number, goal in enumerate(filter(None, goals)):
+        yield GOAL, str(number), goal, phrase(_plain(goal))
 
 
 def _plain(term: t.AnyTerm) -> t.AnyTerm:

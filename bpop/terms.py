@@ -320,10 +320,10 @@ def children(term: Term) -> Iterator[Term]:
             yield from (part for part in parts if isinstance(part, Term))
 
 
-def walk(term: Term) -> Iterator[Any]:
-    """`term` and every term inside it."""
-    yield term
-    for child in children(term):
+def walk(source: Term) -> Iterator[Any]:
+    """`source` and every term inside it."""
+    yield source
+    for child in children(source):
         yield from walk(child)
 
 

@@ -28,8 +28,8 @@ class _Check(NamedTuple):
         return {(history, done) for history, done in self.fails if history in self.finals}
 
 
-def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tally]:
-    """Adds to `facts.steps` the reads that the goal needs."""
+def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, dict[str, Tally]]:
+    """Adds to `facts.steps` the reads that the goal needs. Each part has a tally, by number."""
     steps = facts.steps
     writes = [s for s in steps.values() if not s.reads and s.name not in facts.discarded]
     runs = [h for h in facts.histories if not any(steps[name].ends for name in h.at)]
@@ -40,6 +40,7 @@ def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tal
         for check in _checks(source, bits, course, runs, facts, freshness)
     ]
     parts: list[t.Condition] = []
+    support: list[int] = []
     caught: set[State] = set()
     shown: set[History] = set()
     while checks:
@@ -55,13 +56,15 @@ def goal_of(facts: Facts, freshness: Freshness) -> tuple[t.Condition | None, Tal
         check = _final_read(best, scope, [step.name for step in writes], freshness)
         given_up = [t.Ran(action=step.name) for step in _last_resorts(best, writes, runs)]
         parts.append(t.Or(of=(*given_up, check)) if given_up else check)
+        support.append(len(best.finals))
 
     # Where every run wrote something, a run that finds nothing to do has not understood its case.
     optional = writes and all(step.when and not step.loop for step in writes)
     if optional and all(any(s.name in history.at for s in writes) for history in facts.histories):
         parts.append(t.Or(of=tuple(t.Ran(action=step.name) for step in writes)))
-        shown |= set(runs)
-    return t.all_of(*parts), Tally(len(shown))
+        support.append(len(facts.histories))
+    goal = t.And(of=tuple(parts)) if parts else None
+    return goal, {str(number): Tally(runs) for number, runs in enumerate(support)}
 
 
 def _checks(

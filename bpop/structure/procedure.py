@@ -109,9 +109,7 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
     notes = [*runs.notes, *left_out_note(left_out)]
     notes.append(f"Learning {counted(len(steps), 'action')} from {counted(len(runs), 'run')}.")
     notes += binder.notes(draft)
-    tallies = {name: step.tallies for name, step in steps.items()} | {
-        "": {"goal": support} if goal else {}
-    }
+    tallies = {name: step.tallies for name, step in steps.items()} | {"": support}
     findings = {
         "reads": sorted({step.tool for step in found.values() if step.reads}),
         "guessed": sorted({s.tool for s in steps.values() if s.reads and effects.is_guess(s.tool)}),
@@ -124,7 +122,9 @@ def learn_procedure(traces: Traces, options: Options) -> Procedure:
     return Procedure(selection, knowledge, findings)
 
 
-def _decide(facts: Facts, options: Options) -> tuple[set[str], t.Condition | None, Tally]:
+def _decide(
+    facts: Facts, options: Options
+) -> tuple[set[str], t.Condition | None, dict[str, Tally]]:
     """Give each step its guard and expectations. Returns the steps to keep, and the goal."""
     steps, freshness = facts.steps, Freshness(facts)
     guards, own = Guards(facts, freshness, options.rehearsed), list(steps.values())

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
+from bpop import terms as t
 from bpop.structure.history import History, Step, Tally
 from bpop.traces.model import counted, listed
 
@@ -32,12 +33,14 @@ def warnings_of(
         )
     if always := [name for name, step in steps.items() if "always" in step.tallies]:
         warnings.append(f"The plan always makes {listed(always)}, which some runs did not.")
-    doubted = [
-        f"{name} ({len(tally.against)})"
+    against = {
+        name: {
+            run for part, tally in step.tallies.items() if part != "always" for run in tally.against
+        }
         for name, step in steps.items()
-        for part, tally in step.tallies.items()
-        if tally.against and part != "always" and not step.reads and not step.asks_whether
-    ]
+        if not step.reads and not step.asks_whether
+    }
+    doubted = [f"{name} ({len(runs)})" for name, runs in against.items() if runs]
     if doubted:
         warnings.append(f"Some runs go against the rules of these writes: {listed(doubted)}.")
     unpassed = [
@@ -45,6 +48,8 @@ def warnings_of(
     ]
     if unpassed:
         warnings.append(f"The plan never passes {listed(unpassed)}, which some writes had.")
+    if dated := [name for name, step in steps.items() if _compares_with_a_date(step.rule)]:
+        warnings.append(f"The rules of {listed(dated)} hold a fixed date, which will grow stale.")
     loops = [step for step in steps.values() if step.loop and not step.reads]
     for one, other in combinations(loops, 2):
         if _take_turns(one, other, histories):
@@ -53,6 +58,11 @@ def warnings_of(
                 f"{one.name} for all elements first, which is wrong for a rolling change."
             )
     return warnings
+
+
+def _compares_with_a_date(rule: t.Rule) -> bool:
+    sides = (side for node in t.walk(rule) if isinstance(node, t.Less) for side in t.children(node))
+    return any(isinstance(side, t.Constant) and isinstance(side.value, str) for side in sides)
 
 
 def _take_turns(one: Step, other: Step, histories: Sequence[History]) -> bool:

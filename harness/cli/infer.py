@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bpop.errors import InputError, unknown
+from harness.cli.plan_view import MAX_EDGES_SHOWN as MAX_EDGES_SHOWN
 from harness.cli.plan_view import Ignored, Reads, Writes, publish
 from harness.cli.reading import LogFiles, Reading, reads_logs
 from harness.cli.shell import JsonFlag, option_in, progress_bar, say

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from bpop.plan import Plan
     from bpop.traces.selection import Selection
 
-MAX_SHOWN = 60
+MAX_EDGES_SHOWN = 60
 
 Ignored = Annotated[
     list[str] | None, option_in("Actions", "Leave out an action, or a pattern: 'Describe*'.")
@@ -74,7 +74,7 @@ def _show_edges(why: "Explanation", stderr: bool) -> None:
             own.agree,
             own.contradict,
         )
-        for own in why.edges[:MAX_SHOWN]
+        for own in why.edges[:MAX_EDGES_SHOWN]
         for edge in [own.edge]
     ]
     header = ["before", "after", "evidence", "probability", "runs for", "against"]

@@ -51,7 +51,7 @@ def _captions(plan: Plan, why: Explanation) -> dict[str, list[str]]:
     for entry in why.rulebook.entries:
         runs = "" if entry.agree is None else f" ({entry.agree} for, {entry.against} against)"
         if entry.step in lines:
-            lines[entry.step] += textwrap.wrap(entry.words + runs, LABEL_WIDTH, max_lines=5)
+            lines[entry.step] += textwrap.wrap(f"• {entry.words}{runs}", LABEL_WIDTH, max_lines=5)
     return lines
 
 
