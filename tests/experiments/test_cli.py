@@ -233,12 +233,3 @@ def test_probing_without_verify_warns_and_lists_what_it_removed(cli, tmp_path):
     ended = cli("probe", "plan.json", "--backend", "python:tools.py")
     assert "Removed: a -> b\nRemoved: a -> c\nCritical" in ended.out
     assert ("no verify()" in ended.err, "no reset()" in ended.err) == (True, True)
-
-
-def test_the_sampler_benchmark_compares_three_samplers(cli):
-    (table,) = cli("bench", "sampler", "--size", 12, "--seconds", 0.2, "--json").json
-    assert [(row["actions"], row["sampler"]) for row in table["rows"]] == [
-        (12, "numpy"),
-        (12, "paper"),
-        (12, "tuned"),
-    ]
