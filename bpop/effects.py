@@ -1,14 +1,12 @@
 """Which tools only read. Anything unknown writes."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import Self
 
 from bpop.redact import words_of
-from bpop.traces.model import Trace
 
 _READING = re.compile(
     r"get|list|read|describe|find|search|query|lookup|look|check|show|view|inspect|count|is|has|can"
@@ -31,14 +29,6 @@ class Effects:
     reads: Collection[str] = ()
     writes: Collection[str] = ()
     known: Mapping[str, bool] = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls, traces: Iterable[Trace], reads: Collection[str] = (), writes: Collection[str] = ()
-    ) -> Self:
-        """With what the calls in `traces` say of themselves."""
-        calls = (call for trace in traces for call in trace.calls if call.read_only is not None)
-        return cls(reads, writes, {call.action: bool(call.read_only) for call in calls})
 
     def only_reads(self, tool: str) -> bool:
         """

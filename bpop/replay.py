@@ -19,7 +19,7 @@ from bpop.redact import MASK, Redactor
 from bpop.terms import Slot, steps_read, walk
 from bpop.traces.model import Call, Trace, counted
 from bpop.traces.readers import read_traces
-from bpop.traces.selection import usable
+from bpop.traces.selection import effects_of, usable
 from bpop.values import decoded, identity, same
 
 Outcome = Literal["same", "handed_back", "different", "unsettled"]
@@ -81,7 +81,7 @@ def check(
     runs = usable(read_traces(traces), ignore=ignore, require=set(map(plan.tool, plan.actions)))
     stored = plan.diagnostics.get("reads")
     learned = map(str, stored) if isinstance(stored, list) else ()
-    effects = Effects.of(runs, [*reads, *learned], writes)
+    effects = effects_of(runs, [*reads, *learned], writes)
     replayer = _Replayer(plan, effects, _unsteady(runs, effects))
     return Check([replayer.replay(run) for run in runs], runs.notes)
 

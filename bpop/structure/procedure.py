@@ -24,7 +24,7 @@ from bpop.structure.roles import find_steps
 from bpop.structure.sampling import MAX_RUNS, sampled
 from bpop.structure.wording import topic_of
 from bpop.traces.model import Trace, Traces, counted
-from bpop.traces.selection import MAX_ACTIONS, REPEATS, Run, Selection, usable
+from bpop.traces.selection import MAX_ACTIONS, REPEATS, Run, Selection, effects_of, usable
 
 MAX_STEPS = 2 * MAX_ACTIONS  # before the rare ones are left out
 READ_SUPPORT, WRITE_SUPPORT = 0.5, 0.2
@@ -54,7 +54,7 @@ class Options:
             )
 
     def effects(self, traces: Sequence[Trace]) -> Effects:
-        logged = Effects.of(traces, self.reads, self.writes)
+        logged = effects_of(traces, self.reads, self.writes)
         return replace(logged, known={**logged.known, **self.hints})
 
     def within(self, traces: Sequence[Trace]) -> Self:

@@ -134,6 +134,14 @@ def select(
     )
 
 
+def effects_of(
+    traces: Iterable[Trace], reads: Collection[str] = (), writes: Collection[str] = ()
+) -> Effects:
+    """With what the calls in `traces` say of themselves."""
+    calls = (call for trace in traces for call in trace.calls if call.read_only is not None)
+    return Effects(reads, writes, {call.action: bool(call.read_only) for call in calls})
+
+
 def group_by(
     traces: Traces, field: str, *, effects: Effects | None = None, ignore: Collection[str] = ()
 ) -> dict[str, Traces]:
@@ -143,8 +151,7 @@ def group_by(
     """
     if field == "auto" and not any(field in trace.fields for trace in traces):
         calls = [trace.calls for trace in usable(traces, ignore=ignore, failed_too=True)]
-        stated = {c.action: c.read_only for own in calls for c in own if c.read_only is not None}
-        return procedures_in(traces, calls, effects or Effects(known=stated), MAX_GROUPS)
+        return procedures_in(traces, calls, effects or effects_of(traces), MAX_GROUPS)
     groups: dict[str, Traces] = defaultdict(lambda: Traces(notes=traces.notes))
     for trace in traces:
         value = field_of(trace.fields, field)
