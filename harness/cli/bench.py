@@ -17,16 +17,23 @@ app = new_app(help="Measure speed against baselines, in one run.", no_args_is_he
 
 @app.command()
 def sampler(
-    size: Annotated[list[int] | None, typer.Option(help="Only 12, 22, 41, 100 or 250.")] = None,
+    size: Annotated[
+        list[int] | None, typer.Option(help="Only 12, 22, 41, 100, 246, 250 or 1000.")
+    ] = None,
     seconds: Annotated[float, typer.Option(min=0.1, help="For each sampler to converge.")] = 30,
     as_json: JsonFlag = False,
+    runs: Annotated[
+        list[str] | None, typer.Option(help="Only runs drawn by uniform, successor or habit.")
+    ] = None,
 ) -> None:
-    """Plain NumPy, the paper's sampler compiled, and the tuned one. About five minutes."""
-    from harness.bench.sampler import CASES, compare_samplers
+    """Plain NumPy and the three compiled samplers: speed and accuracy. About half an hour."""
+    from harness.bench.sampler import CASES, RUNS, compare_samplers
 
     for stranger in set(size or ()) - set(CASES):
         raise unknown("size", stranger, map(str, CASES))
-    _show([compare_samplers(size or CASES, seconds, _announce)], as_json)
+    for manner in set(runs or ()) - set(RUNS):
+        raise unknown("kind of runs", manner, RUNS)
+    _show([compare_samplers(size or CASES, seconds, _announce, runs or RUNS)], as_json)
 
 
 @app.command()

@@ -1,0 +1,12 @@
+def test_the_benchmark_shows_each_sampler_and_the_baseline(cli):
+    options = ("--size", 12, "--seconds", 0.2, "--runs", "uniform", "--json")
+    (table,) = cli("bench", "sampler", *options).json
+    rows = {row["sampler"]: row for row in table["rows"]}
+    assert list(rows) == ["numpy", "paper", "tuned", "graph", "graph, scrambled", "intersection"]
+    assert rows["numpy"]["× numpy"] == 1
+    assert rows["graph"]["safe missed"] == rows["intersection"]["missed"] == 0  # the runs are clean
+
+
+def test_an_unknown_kind_of_runs_is_refused(cli):
+    ended = cli("bench", "sampler", "--runs", "habits")
+    assert (ended.code, "habit" in ended.err) == (2, True)
