@@ -38,12 +38,14 @@ def infer(
     names mislead, and `marks` says of a field whether it is a secret.
     The `settings` are `seed`, `chains`, `iterations`, `seconds`, `epsilon`, `sampler`, `utility`
     and `dimensions`. With no `iterations`, chains run until they converge or `seconds` end.
+    The `sampler` is "auto" for a plan that decides. For any other it is "tuned", whose posterior
+    has the paper's β; "auto" is usually quicker and nearer the truth.
 
     >>> runs = [["fetch", "lint", "test", "ship"], ["fetch", "test", "lint", "ship"]]
     >>> infer(runs).plan().order().edges
     [('fetch', 'lint'), ('fetch', 'test'), ('lint', 'ship'), ('test', 'ship')]
     """
-    chosen, pins = Settings(**{"sampler": "auto", **settings}), tuple(pin)
+    chosen, pins = Settings(**settings), tuple(pin)
     options = Options(
         min_support=min_support,
         repeats=repeats,
@@ -56,6 +58,8 @@ def infer(
         flat=flat,
     )
     procedure = with_word(procedure_of(read_traces(traces), options), pins, independent)
+    if procedure.knowledge.decides and "sampler" not in settings:
+        chosen = replace(chosen, sampler="auto")
     return posterior_of(procedure.selection, procedure.knowledge, chosen, None, procedure.findings)
 
 

@@ -167,9 +167,7 @@ def test_a_posterior_saves_loads_and_converts(tmp_path):
     assert bpop.Posterior.load(tmp_path / "p.npz").plan() == posterior.plan()
     group = posterior.to_arviz(pairs=True).posterior
     assert group.precedes.sel(before="a", after="b").mean() == posterior.precedence[0, 1]
-    assert (
-        array_stats.rhat(group.epsilon.values) == posterior.diagnostics.variables["epsilon"]["rhat"]
-    )
+    assert array_stats.rhat(group.beta.values) == posterior.diagnostics.variables["beta"]["rhat"]
 
 
 @pytest.mark.parametrize(
