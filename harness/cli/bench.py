@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -59,6 +60,20 @@ def sweep(
     from harness.bench.sweep import compare_sweeps
 
     _show([compare_sweeps(cells, iterations, _announce)], as_json)
+
+
+@app.command()
+def learning(
+    logs: Annotated[
+        Path | None, typer.Argument(help="Logs to check on held-out tasks, in place of the timing.")
+    ] = None,
+    task_field: Annotated[str, typer.Option(help="The field that names a task.")] = "task_id",
+    as_json: JsonFlag = False,
+) -> None:
+    """Learning from 200 runs against 2,000; or plans against tasks that they have not seen."""
+    from harness.bench.learning import by_task, scaling
+
+    _show([by_task(logs, task_field) if logs else scaling()], as_json)
 
 
 def _announce(stage: str) -> None:

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+
 def test_the_benchmark_shows_each_sampler_and_the_baseline(cli):
     options = ("--size", 12, "--seconds", 0.2, "--runs", "uniform", "--json")
     (table,) = cli("bench", "sampler", *options).json
@@ -10,3 +13,11 @@ def test_the_benchmark_shows_each_sampler_and_the_baseline(cli):
 def test_an_unknown_kind_of_runs_is_refused(cli):
     ended = cli("bench", "sampler", "--runs", "habits")
     assert (ended.code, "habit" in ended.err) == (2, True)
+
+
+def test_the_learning_benchmark_checks_every_run_once_on_a_plan_that_has_not_seen_it(cli):
+    logs = Path(__file__).parents[2] / "docs/example/logs.jsonl"
+    ((row,),) = (
+        t["rows"] for t in cli("bench", "learning", logs, "--task-field", "id", "--json").json
+    )
+    assert (row["tasks"], row["same"], row["different"]) == (21, 21, 0)

@@ -1,0 +1,58 @@
+"""How learning scales with the number of runs, and how its plans hold on other tasks."""
+
+import random
+import statistics
+import time
+from collections import Counter
+from pathlib import Path
+
+import bpop
+from bpop.procedures import draft_of, procedure_of
+from bpop.replay import OUTCOMES, Verdict
+from bpop.structure import Options
+from bpop.traces.model import Traces
+from bpop.traces.selection import group_by, usable
+from harness.agents import Habits, Procedure
+from harness.bench import Table
+
+SIZES = (200, 2_000)
+SEEDS = range(3)
+FOLDS = 5
+
+
+def scaling() -> Table:
+    bpop.infer(Procedure(0).logs(10, Habits()))  # compiling stays off the clock
+    rows = []
+    for seed in SEEDS:
+        seconds = {}
+        for size in SIZES:
+            logs, started = Procedure(seed).logs(size, Habits()), time.perf_counter()
+            bpop.infer(logs).plan()
+            seconds[f"{size:,} runs, s"] = time.perf_counter() - started
+        fewer, more = seconds.values()
+        rows.append({"procedure": seed, **seconds, "ratio": more / fewer})
+    return Table("Learning a synthetic procedure", rows)
+
+
+def by_task(logs: Path, field: str) -> Table:
+    """Check each recurring procedure on tasks that its plan was not learned from."""
+    rows = []
+    for name, group in group_by(bpop.read_traces(logs), "auto").items():
+        runs = usable(group)
+        tasks = sorted({str(run.fields.get(field)) for run in runs})
+        if len(tasks) < FOLDS:
+            continue
+        random.Random(0).shuffle(tasks)
+        verdicts: list[Verdict] = []
+        for spared in (tasks[fold::FOLDS] for fold in range(FOLDS)):
+            held = Traces(run for run in runs if str(run.fields.get(field)) in spared)
+            rest = Traces(run for run in runs if str(run.fields.get(field)) not in spared)
+            verdicts += bpop.check(draft_of(procedure_of(rest, Options())), held).verdicts
+        counts = Counter(verdict.outcome for verdict in verdicts)
+        asked = [verdict.questions for verdict in verdicts if verdict.outcome == "same"]
+        row: dict[str, object] = {"procedure": name, "tasks": len(tasks), "runs": len(runs)}
+        row |= {outcome: counts[outcome] for outcome in OUTCOMES}
+        row["model calls"] = statistics.fmean(asked) if asked else None
+        row["the agents' turns"] = statistics.fmean(len({c.turn for c in r.calls}) for r in runs)
+        rows.append(row)
+    return Table(f"`bpop check` in {FOLDS} folds by {field}", rows)
