@@ -42,7 +42,8 @@ def by_rule(
     if len(counts) > MAX_CATEGORIES or min(counts.values()) < 2:
         return None
     stated = (mentions(r.history.request or "", str(v)) for r, v in zip(rows, values, strict=True))
-    if any(map(is_code, values)) or (len(counts) > 3 and 2 * sum(stated) > len(rows)):
+    names = len(counts) > 3 or not all(str(value).islower() for value in values)
+    if any(map(is_code, values)) or (names and 2 * sum(stated) > len(rows)):
         return None  # these are names from the world, of which there will be others
     atoms = atoms_for(rows, step, facts)
     cases, everything = [], mask_of(True for _ in rows)

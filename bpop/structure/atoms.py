@@ -26,6 +26,8 @@ MAX_CATEGORIES = 8
 MAX_WORDS = 300  # of one column
 MAX_COMPARED = 24  # columns, pair by pair
 LONGEST_CATEGORY = 80
+THRESHOLD_BITS = -1.5  # beside the choice of a cut, since neighbouring cuts say much the same
+STRANGER_BITS = 3.0  # for comparing fields of two results that share no word
 
 _STATUS = re.compile(r"(^| )(status|state|phase|outcome|verdict|conclusion|health|result)$")
 _WORD = re.compile(r"(?<![\w@.-])[^\W\d]{2,30}(?!\w|[-.@]\w)")
@@ -197,7 +199,7 @@ def _thresholds(column: Column, groups: Groups, bits: float) -> Iterator[Atom]:
         column = replace(column, values=values, exists=t.all_of(column.exists, filled))
     cuts = sorted(sizes)
     below = list(accumulate((sizes[cut] for cut in cuts), or_))
-    cost = bits + 2 + math.log2(max(len(cuts) - 1, 1))
+    cost = bits + THRESHOLD_BITS + math.log2(max(len(cuts) - 1, 1))
     for cut, rows in zip(cuts[:-1], below, strict=False):
         make = partial(_above, column.source, cut)
         yield Atom(below[-1] & ~rows, rows, cost, (column,), make, cut=cut)
@@ -231,10 +233,23 @@ def _comparisons(
             continue
         names = " ".join(map(field_name, (one.source, other.source)))
         bits = (one.bits + other.bits) / 2 + math.log2(len(sizes)) - _affinity(topic, names)
+        bits += STRANGER_BITS * _are_strangers(one.source, other.source)
         for left, right in ((one, other), (other, one)):
             true, false = _judge(sizes[left], sizes[right], lt)
             make = partial(t.Less, left=left.source, right=right.source)
             yield Atom(true, false, bits, (left, right), make)
+
+
+def _are_strangers(one: t.Source, other: t.Source) -> bool:
+    """Whether two fields come from different steps, and their names have nothing in common."""
+    ones, others = (t.steps_read(source) for source in (one, other))
+    if not ones or not others or ones == others:
+        return False
+
+    def subject(source: t.Source, steps: list[str]) -> set[str]:
+        return _stems(" ".join([*words_of(steps[-1]).split()[1:], field_name(source)]))
+
+    return not subject(one, ones) & subject(other, others)
 
 
 def _senses(atom: Atom, denial: float = 0) -> Iterator[Atom]:
