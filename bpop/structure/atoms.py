@@ -30,6 +30,7 @@ THRESHOLD_BITS = -1.5  # beside the choice of a cut, since neighbouring cuts say
 STRANGER_BITS = 3.0  # for comparing fields of two results that share no word
 
 _STATUS = re.compile(r"(^| )(status|state|phase|outcome|verdict|conclusion|health|result)$")
+_PERSON = re.compile(r"(first|last|full|given|family|sur|user) ?name$|street|^address$")
 _WORD = re.compile(r"(?<![\w@.-])[^\W\d]{2,30}(?!\w|[-.@]\w)")
 
 Groups = dict[Any, tuple[Any, int]]  # each value and its examples, by its identity
@@ -118,6 +119,8 @@ def _tests(column: Column, redact: Redactor, topic: set[str]) -> Iterator[Atom]:
         true = _union(groups, holds)
         return Atom(true, known & ~true, bits + cost, (column,), make)
 
+    if _PERSON.search(words_of(name)):
+        return  # who a customer is decides nothing, and does not belong in a plan
     if is_condition(source):
         yield atom(bool, 0, lambda: source)
         return

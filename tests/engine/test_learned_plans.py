@@ -396,3 +396,10 @@ def test_a_secret_in_the_request_is_no_context():
     assert (
         "secretpw" not in learn([logged(n) for n in ("ann", "bob", "cyd", "dee")]).to_json().lower()
     )
+
+
+def test_a_customers_name_is_no_rule():
+    def logged(name):
+        return [call("get", {"last_name": name}), *["refund"] * (name == "Sanchez"), "log"]
+
+    assert "anchez" not in learn([logged(name) for name in ("Sanchez", "Kim") * 10]).to_json()
