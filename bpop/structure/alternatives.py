@@ -1,5 +1,6 @@
 """Arguments that depend on the branch taken: on which step ran, or on a condition."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -42,9 +43,9 @@ def by_rule(
     if len(counts) > MAX_CATEGORIES or min(counts.values()) < 2:
         return None
     stated = (mentions(r.history.request or "", str(v)) for r, v in zip(rows, values, strict=True))
-    names = len(counts) > 3 or not all(str(value).islower() for value in values)
+    names = len(counts) > 3 or not all(re.fullmatch(r"[a-z_-]+", str(value)) for value in values)
     if any(map(is_code, values)) or (names and 2 * sum(stated) > len(rows)):
-        return None  # these are names from the world, of which there will be others
+        return None  # these are names or phrases from the world, of which there will be others
     atoms = atoms_for(rows, step, facts)
     cases, everything = [], mask_of(True for _ in rows)
     for value in {identity(value): value for value in values}.values():

@@ -403,3 +403,13 @@ def test_a_customers_name_is_no_rule():
         return [call("get", {"last_name": name}), *["refund"] * (name == "Sanchez"), "log"]
 
     assert "anchez" not in learn([logged(name) for name in ("Sanchez", "Kim") * 10]).to_json()
+
+
+def test_a_phrase_that_requests_quote_is_not_guessed_from_one_of_its_words():
+    def logged(opening, reason):
+        return {"request": f"{opening} {reason}", "calls": [call("cancel", reason=reason)]}
+
+    openings = ["Sorry", "Cancel it", "Alas", "Stop", "That was", "Undo", "Oops", "Hello there"]
+    reasons = ["ordered by mistake", "not needed"]
+    plan = learn([logged(opening, reason) for opening in openings for reason in reasons] * 2)
+    assert run(plan, request="It was ordered by my son and came late") == ("handed_back", [])
