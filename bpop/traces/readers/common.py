@@ -9,8 +9,8 @@ from typing import Any
 
 from bpop.errors import InputError, unknown
 from bpop.failure import failure_in
-from bpop.text import embedded_json
 from bpop.traces.readers.times import DATE_ORDERS, DateOrder
+from bpop.values import decoded
 
 MAX_RUNS = 1_000_000
 
@@ -72,12 +72,6 @@ def action_name(text: str) -> str:
         .encode(errors="replace")
         .decode()
     )
-
-
-def decoded(value: Any) -> Any:
-    """`value`, or the object or list that it holds as a JSON string."""
-    inner = embedded_json(value) if isinstance(value, str) else None
-    return value if inner is None else inner
 
 
 def as_params(value: Any) -> dict[str, Any] | None:

@@ -14,10 +14,10 @@ from bpop.traces.readers.common import (
     Options,
     action_name,
     as_params,
-    decoded,
     shows_failure,
 )
 from bpop.traces.readers.times import read_times
+from bpop.values import decoded
 
 CLOCK_ONLY = re.compile(r"\d\d?:[\d:.,]+ ?[a-zA-Z.]*")
 STARTS = {"start", "started", "begin"}
