@@ -7,16 +7,19 @@ The names in `__all__` are the public interface. Each is imported on first use, 
 the package costs nothing.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from bpop.moved import OldNames
 
 if TYPE_CHECKING:
     from bpop.errors import InputError
     from bpop.inference.posterior import Posterior
-    from bpop.learning import infer
+    from bpop.learning.pipeline import infer
+    from bpop.learning.replay import check
     from bpop.order import PartialOrder
-    from bpop.plan import Plan
-    from bpop.replay import check
+    from bpop.plan.model import Plan
     from bpop.traces.readers import read_traces
 
 __all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "check", "infer", "read_traces"]
@@ -24,12 +27,14 @@ __all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "check", "infer", 
 _HOMES = {
     "InputError": "bpop.errors",
     "PartialOrder": "bpop.order",
-    "Plan": "bpop.plan",
+    "Plan": "bpop.plan.model",
     "Posterior": "bpop.inference.posterior",
-    "check": "bpop.replay",
-    "infer": "bpop.learning",
+    "check": "bpop.learning.replay",
+    "infer": "bpop.learning.pipeline",
     "read_traces": "bpop.traces.readers",
 }
+
+sys.meta_path.append(OldNames())
 
 
 def __getattr__(name: str) -> Any:

@@ -9,10 +9,12 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import bpop.moved  # noqa: F401 (it keeps this package's old module names importable)
+
 if TYPE_CHECKING:
-    from bpop.plan import Plan
+    from bpop.plan.model import Plan
+    from executors.engine.summary import Report
     from executors.job import Plans, Target
-    from executors.report import Report
 
 __all__ = ["rehearse", "run", "run_async", "tool"]
 
@@ -25,14 +27,14 @@ async def run_async(
     """Run `plan`, or the plan at that path. One that cannot run raises `InputError` at once.
 
     `backend` is a module, a list or a mapping of tools, an open `Backend`, or a name as for
-    `--backend`; by default the simulator. `options` are the fields of `executors.options.Options`,
-    such as `request`, `slots`, `rate`, `resume` and `dry_run`. The report's "status" is "success",
-    "handed_back", "failed" or "interrupted".
+    `--backend`; by default the simulator. `options` are the fields of
+    `executors.engine.options.Options`, such as `request`, `slots`, `rate`, `resume` and `dry_run`.
+    The report's "status" is "success", "handed_back", "failed" or "interrupted".
 
     Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
     """
+    from executors.engine.options import Options
     from executors.job import prepare
-    from executors.options import Options
 
     async with prepare(plan, backend, Options(**options)) as job:
         return cast("Report", job.preview()) if job.options.dry_run else await job.run()
@@ -40,7 +42,7 @@ async def run_async(
 
 def run(plan: "Plans | None" = None, backend: "Target | None" = None, **options: Any) -> "Report":
     """`run_async`, for code that cannot await. It also works inside a notebook's event loop."""
-    from executors.threads import run_to_end
+    from executors.backends.threads import run_to_end
 
     return run_to_end(run_async(plan, backend, **options))
 
@@ -52,8 +54,8 @@ def rehearse(logs: Any, backend: "Target", **options: Any) -> "Plan":
     `trials`. The plan's `diagnostics["rehearsal"]` says what was found. Unlike `bpop rehearse`,
     this asks for no confirmation before it calls a real cloud.
     """
+    from executors.backends.threads import run_to_end
     from executors.rehearsal.session import Setup, rehearse_async
-    from executors.threads import run_to_end
 
     return run_to_end(rehearse_async(logs, backend, Setup(**options)))
 

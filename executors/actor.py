@@ -8,13 +8,13 @@ from typing import Any
 
 from bpop.errors import InputError
 from executors.backends import Backend
-from executors.backends.python import PythonBackend
+from executors.backends.python.backend import PythonBackend
 from executors.cluster import import_ray
-from executors.engine import Run
-from executors.ledger import Event
-from executors.limits import Limiter, Limits
-from executors.report import Report
-from executors.spec import RunSpec
+from executors.engine.limits import Limiter, Limits
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
+from executors.journal.ledger import Event
 
 NAME = "engine"
 SILENCE_SECONDS = 30

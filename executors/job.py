@@ -13,22 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.redact import MASK
-from bpop.storage import PathLike
+from bpop.files.storage import PathLike
+from bpop.plan.model import Plan
+from bpop.privacy.redact import MASK
 from executors.backends import GIVEN, Backend, BackendSpec
-from executors.backends.callables import Tools
-from executors.backends.python import PythonBackend, as_backend
-from executors.explore import explore
-from executors.options import Options, limits_of
-from executors.patience import Patience
+from executors.backends.python.backend import PythonBackend, as_backend
+from executors.backends.python.callables import Tools
+from executors.backends.threads import in_thread
+from executors.engine.explore import explore
+from executors.engine.options import Options, limits_of
+from executors.engine.retries import Patience
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
 from executors.planners import Intent, PlannerSpec
-from executors.preview import dry_run
-from executors.program import Program
-from executors.report import Report
+from executors.program.binding import Program
+from executors.program.preview import dry_run
 from executors.runner import Runner
-from executors.spec import RunSpec
-from executors.threads import in_thread
 
 Plans = Plan | PathLike | Mapping[str, Plan]  # of several, the planner picks by the request
 Target = str | Backend | Tools

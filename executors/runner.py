@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from executors.backends import GIVEN, Backend
-from executors.backends.python import PythonBackend
-from executors.engine import Run
-from executors.ledger import Event
-from executors.limits import Limiter, Limits
+from executors.backends.python.backend import PythonBackend
+from executors.engine.limits import Limiter, Limits
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
+from executors.journal.ledger import Event
 from executors.planners import Planner
-from executors.program import Program
-from executors.report import Report
-from executors.spec import RunSpec
+from executors.program.binding import Program
 
 if TYPE_CHECKING:
     from executors.actor import RemoteRun

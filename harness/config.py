@@ -11,11 +11,11 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from bpop.errors import InputError, unknown
-from bpop.estimate import ALPHA, check_estimator
+from bpop.files.text import read_text
+from bpop.inference.estimate import ALPHA, check_estimator
 from bpop.inference.settings import SAMPLERS, Settings
-from bpop.text import read_text
+from executors.engine.spec import MODES
 from executors.planners import PlannerSpec
-from executors.spec import MODES
 from harness.datasets.protocols import PROTOCOLS
 
 MAX_BYTES = 2**20

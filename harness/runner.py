@@ -73,7 +73,7 @@ def _compute(
 
 
 def _publish(jobs: Sequence[Any], config: Config, store: Store) -> "pd.DataFrame":
-    from bpop.storage import write_file
+    from bpop.files.storage import write_file
     from harness.report.agents import agents_report
     from harness.report.sweep import sweep_report
     from harness.results import collect, to_csv

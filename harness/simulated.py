@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bpop.estimate import assemble, ranked
-from bpop.metrics import score
+from bpop.inference.estimate import assemble, ranked
+from bpop.inference.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from bpop.traces.synthetic import draw_until, random_run
 from executors.backends import Backend, BackendSpec
-from executors.engine import Run
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
+from executors.engine.virtual_time import run_in_virtual_time
 from executors.planners import PlannerSpec
 from executors.probing.prober import Prober
 from executors.probing.sandbox import Sandbox
-from executors.report import Report
-from executors.spec import RunSpec
-from executors.virtual_time import run_in_virtual_time
 from harness.baselines.pairwise import intersection
 from harness.datasets.plans import scenario_plan
 from harness.datasets.scenario import Scenario

@@ -15,7 +15,7 @@ from itertools import count
 from pathlib import Path
 
 from bpop.errors import InputError
-from bpop.storage import check_format, locked, write_file
+from bpop.files.storage import check_format, locked, write_file
 from harness.job import AnyJob
 from harness.outcome import Estimate, Outcome, Paused
 

@@ -19,7 +19,7 @@ from typing import Any
 import filelock
 import yaml
 
-from bpop.redact import Redactor
+from bpop.privacy.redact import Redactor
 from harness.config import Config
 from harness.grid import Job
 from harness.job import AnyJob, Entry

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bpop import draw
 from bpop.errors import InputError
+from bpop.explanation import draw
 from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint, save_checkpoint
-from bpop.inference.metropolis import VARIABLES
+from bpop.inference.latent.metropolis import VARIABLES
+from bpop.inference.metrics import score
 from bpop.inference.posterior import Posterior
 from bpop.inference.sampling import begin, finish, proceed, run_on, sample
 from bpop.inference.settings import Settings
-from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from harness import simulated

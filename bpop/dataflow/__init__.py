@@ -1,7 +1,7 @@
 """Learning where each parameter comes from: an earlier result, a constant, or a slot."""
 
-from bpop.bindings import Inputs
 from bpop.dataflow.learner import MAX_DEPTH, MAX_RUNS, learn_flow
+from bpop.plan.bindings import Inputs
 from bpop.traces.selection import Selection
 
 __all__ = ["MAX_DEPTH", "MAX_RUNS", "learn_flow", "learn_inputs"]

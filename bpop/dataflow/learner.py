@@ -6,7 +6,20 @@ from collections.abc import Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from bpop.bindings import (
+from bpop.dataflow.origins import (
+    CONSISTENT,
+    Sample,
+    Scope,
+    field_of,
+    is_telling,
+    key_of,
+    offerer,
+    origin_of,
+    values_in,
+)
+from bpop.dataflow.text import excerpted, joined
+from bpop.files.text import embedded_json
+from bpop.plan.bindings import (
     Array,
     Constant,
     Each,
@@ -21,23 +34,10 @@ from bpop.bindings import (
     rewrite,
     walk,
 )
-from bpop.dataflow.origins import (
-    CONSISTENT,
-    Sample,
-    Scope,
-    field_of,
-    is_telling,
-    key_of,
-    offerer,
-    origin_of,
-    values_in,
-)
-from bpop.dataflow.text import excerpted, joined
-from bpop.plan import Knowledge
-from bpop.redact import MASK, Redactor
-from bpop.sensitive import NO_MARKS, Marks, holds_secret
-from bpop.terms import Paired, Switch
-from bpop.text import embedded_json
+from bpop.plan.model import Knowledge
+from bpop.plan.terms import Paired, Switch
+from bpop.privacy.redact import MASK, Redactor
+from bpop.privacy.sensitive import NO_MARKS, Marks, holds_secret
 from bpop.traces.model import listed
 from bpop.traces.selection import Selection
 

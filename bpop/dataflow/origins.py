@@ -12,9 +12,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from bpop.bindings import Output, Steps
-from bpop.redact import MASK, words_of
-from bpop.text import embedded_json
+from bpop.files.text import embedded_json
+from bpop.plan.bindings import Output, Steps
+from bpop.privacy.redact import MASK, words_of
 from bpop.traces.concurrency import finished_before, spans_of
 from bpop.traces.selection import Run
 

@@ -4,8 +4,8 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 
-from bpop.bindings import Constant, Excerpt, Join, Output, Source, Steps, word_after
 from bpop.dataflow.origins import CONSISTENT, Sample, field_of, is_telling
+from bpop.plan.bindings import Constant, Excerpt, Join, Output, Source, Steps, word_after
 
 SHORTEST = 4  # characters; shorter strings turn up inside others by chance
 LEAD = 20  # characters kept of the words before an excerpt

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from bpop.inference import paper, start, tuned
 from bpop.inference.bits import words_for
 from bpop.inference.graph import sampler as graph
 from bpop.inference.graph.screen import Screen, new_screen
-from bpop.inference.latent import Point, new_latent, point_of
-from bpop.inference.likelihood import new_likelihood
-from bpop.inference.metropolis import Draws, Free, Schedule, new_draws
+from bpop.inference.latent import paper, start, tuned
+from bpop.inference.latent.choices import Steps, steps_of
+from bpop.inference.latent.likelihood import new_likelihood
+from bpop.inference.latent.metropolis import Draws, Free, Schedule, new_draws
+from bpop.inference.latent.positions import Point, new_latent, point_of
 from bpop.inference.settings import Settings, check_size
-from bpop.inference.steps import Steps, steps_of
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 

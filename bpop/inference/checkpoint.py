@@ -3,13 +3,13 @@
 from itertools import count, takewhile
 
 from bpop.errors import InputError
+from bpop.files.storage import PathLike, load_arrays, save_arrays
 from bpop.inference.chain import Chain
 from bpop.inference.graph.sampler import Graph
-from bpop.inference.latent import Point
-from bpop.inference.metropolis import Draws
+from bpop.inference.latent.metropolis import Draws
+from bpop.inference.latent.positions import Point
 from bpop.inference.sampling import Sampling
 from bpop.inference.settings import SAMPLER_VERSION
-from bpop.storage import PathLike, load_arrays, save_arrays
 
 FORMAT = 2  # adds chains that hold `parents`, a graph, in place of a `position`
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bpop.inference.bits import Bits, Floats, unpack
-from bpop.inference.metropolis import VARIABLES
+from bpop.inference.latent.metropolis import VARIABLES
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

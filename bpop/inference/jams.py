@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from bpop.inference.bits import Floats
 from bpop.inference.chain import Chain
-from bpop.inference.metropolis import VARIABLES
+from bpop.inference.latent.metropolis import VARIABLES
 
 AS_WELL = 2.0  # standard deviations of the log-likelihood below the best chain's mean
 

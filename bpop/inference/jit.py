@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
-from bpop.cache import cache_folder
+from bpop.files.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -7,14 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bpop.estimate import ALPHA, estimate
+from bpop.files.storage import PathLike, load_arrays, save_arrays
 from bpop.inference.bits import Bits, Floats, unpack
 from bpop.inference.diagnostics import Diagnostics, pair_probabilities
-from bpop.inference.metropolis import VARIABLES
+from bpop.inference.estimate import ALPHA, estimate
+from bpop.inference.latent.metropolis import VARIABLES
 from bpop.inference.settings import Settings
 from bpop.order import PartialOrder
-from bpop.plan import Edge, Evidence, Knowledge, Plan
-from bpop.storage import PathLike, load_arrays, save_arrays
+from bpop.plan.model import Edge, Evidence, Knowledge, Plan
 from bpop.traces.log import Log
 
 FORMAT = 2  # the newest; a posterior whose knowledge decides nothing is written as format 1

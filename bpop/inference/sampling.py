@@ -14,10 +14,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bpop.inference import jams, tuned
+from bpop.inference import jams
 from bpop.inference.chain import Chain, Problem, advance, new_chain
 from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose, statistics
 from bpop.inference.graph import sampler as graph
+from bpop.inference.latent import tuned
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
 from bpop.traces.log import Log

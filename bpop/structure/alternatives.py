@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bpop import terms as t
 from bpop.dataflow.origins import CONSISTENT
+from bpop.plan import terms as t
+from bpop.plan.values import identity, mentions, same
 from bpop.structure.atoms import MAX_CATEGORIES, Atom, atoms_of
 from bpop.structure.columns import Row, read
 from bpop.structure.facts import Facts
 from bpop.structure.history import Step, ancestors, is_code
 from bpop.structure.search import best_fit, mask_of
-from bpop.values import identity, mentions, same
 
 
 def first_that_ran(

@@ -14,13 +14,13 @@ from itertools import accumulate, combinations, islice, product
 from operator import lt, or_
 from typing import Any
 
-from bpop import terms as t
 from bpop.dataflow.origins import is_identifier
-from bpop.redact import Redactor, words_of
-from bpop.sensitive import personal_kind
+from bpop.plan import terms as t
+from bpop.plan.values import decoded, identity, magnitude, mentions, same
+from bpop.privacy.redact import Redactor, words_of
+from bpop.privacy.sensitive import personal_kind
 from bpop.structure.columns import ABSENT, Column, is_condition, is_seen
 from bpop.structure.history import is_code, is_keyed, name_of
-from bpop.values import decoded, identity, magnitude, mentions, same
 
 MAX_CATEGORIES = 8
 MAX_WORDS = 300  # of one column

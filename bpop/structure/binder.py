@@ -9,10 +9,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
-from bpop import terms as t
 from bpop.dataflow.learner import MAX_RUNS, InputLearner
 from bpop.dataflow.origins import CONSISTENT, Sample, is_identifier, is_telling
-from bpop.sensitive import personal_kind
+from bpop.plan import terms as t
+from bpop.plan.values import identity
+from bpop.privacy.sensitive import personal_kind
 from bpop.structure.alternatives import by_rule, first_that_ran
 from bpop.structure.atoms import is_status
 from bpop.structure.facts import Facts, with_make
@@ -21,7 +22,6 @@ from bpop.structure.lists import Listing, Takings, listings_at
 from bpop.structure.samples import Scene, by_run, elements_in, history_of, judge, rows_of
 from bpop.structure.slots import Slots
 from bpop.structure.wording import embedded, templated
-from bpop.values import identity
 
 SLIPS = 0.05  # of the runs, in which a rule of our own finding may give another value
 MISSES = 0.25  # of the runs, in which a pick may find nothing: such a run hands back

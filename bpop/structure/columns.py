@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, get_args
 
-from bpop import terms as t
-from bpop.evaluate import NOWHERE, Focus, Known, Unbound, Unrecorded, holds, value_of
+from bpop.plan import terms as t
+from bpop.plan.evaluate import NOWHERE, Focus, Known, Unbound, Unrecorded, holds, value_of
 from bpop.structure.history import History, parts_of
 
 MAX_PATHS = 120  # of one result

@@ -2,10 +2,10 @@
 
 import re
 
-from bpop.constants import Fixed, constants_of
 from bpop.dataflow.origins import is_identifier
-from bpop.plan import Knowledge
-from bpop.sensitive import personal_kind
+from bpop.plan.constants import Fixed, constants_of
+from bpop.plan.model import Knowledge
+from bpop.privacy.sensitive import personal_kind
 from bpop.structure.history import is_code
 from bpop.traces.selection import Selection
 

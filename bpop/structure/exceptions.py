@@ -6,8 +6,8 @@ follows the rule for such runs if there is one, and else hands back where the li
 
 from collections.abc import Sequence
 
-from bpop import terms as t
 from bpop.dataflow.origins import CONSISTENT, Sample
+from bpop.plan import terms as t
 from bpop.structure.alternatives import atoms_for
 from bpop.structure.binder import Binder
 from bpop.structure.history import Step

@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bpop import terms as t
-from bpop.evaluate import UNRECORDED, Focus, Known
-from bpop.redact import personal_kind, words_of
+from bpop.plan import terms as t
+from bpop.plan.evaluate import UNRECORDED, Focus, Known
+from bpop.plan.values import identity
+from bpop.privacy.redact import personal_kind, words_of
 from bpop.structure.atoms import is_status
 from bpop.structure.columns import is_seen, paths_in, read
 from bpop.structure.facts import Facts
 from bpop.structure.history import Step, Tally, is_code, name_of
-from bpop.values import identity
 
 MANY = 10  # results, before a field that has no telling name is trusted to be steady
 FEW = 3

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from bpop import terms as t
-from bpop.evaluate import UNRECORDED
-from bpop.redact import Redactor
+from bpop.plan import terms as t
+from bpop.plan.evaluate import UNRECORDED
+from bpop.plan.values import elements_of
+from bpop.privacy.redact import Redactor
 from bpop.structure.columns import Column, Row, all_paths_in, column_of, has_match, is_seen, read
 from bpop.structure.history import History, Step
-from bpop.values import elements_of
 
 NEAREST = 60  # steps, whose results a rule may read
 REGULAR = 0.9  # of the runs; a read that is repeated less often is no step to build on

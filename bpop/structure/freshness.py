@@ -10,11 +10,11 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from bpop import terms as t
+from bpop.plan import terms as t
+from bpop.plan.values import identity, same
 from bpop.structure.columns import UNKNOWN, read
 from bpop.structure.facts import Facts
 from bpop.structure.history import History, Sighting, Step, ancestors, wait_for
-from bpop.values import identity, same
 
 NOT_SEEN = Sighting(-1, UNKNOWN)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bpop import terms as t
+from bpop.plan import terms as t
 from bpop.structure.atoms import Atom, atoms_of
 from bpop.structure.columns import Column, is_seen
 from bpop.structure.facts import Facts

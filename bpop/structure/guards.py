@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bpop import terms as t
-from bpop.request import value_in
+from bpop.plan import terms as t
+from bpop.plan.request import value_in
+from bpop.plan.values import identity
 from bpop.structure.atoms import Atom, atoms_of
 from bpop.structure.columns import ABSENT, UNKNOWN, Column, has_match, read
 from bpop.structure.facts import Facts
@@ -27,7 +28,6 @@ from bpop.structure.history import (
     wait_for,
 )
 from bpop.structure.search import Fit, best_fit, mask_of, members
-from bpop.values import identity
 
 SLIPS = 0.1  # of the rarer outcome
 UNDONE_SLIPS = 0.25  # the same, for a rule that the write undoes

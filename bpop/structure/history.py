@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from bpop import terms as t
 from bpop.dataflow.origins import MAX_VALUES
-from bpop.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
+from bpop.plan import terms as t
+from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
+from bpop.plan.values import decoded, identity, magnitude, pairs_in
 from bpop.traces.concurrency import Span, finished_before, spans_of
 from bpop.traces.model import Call, Trace
-from bpop.values import decoded, identity, magnitude, pairs_in
 
 Path = tuple[str | None, ...]  # None stands for any element
 

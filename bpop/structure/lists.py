@@ -8,14 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from bpop import terms as t
-from bpop.evaluate import Focus
+from bpop.plan import terms as t
+from bpop.plan.evaluate import Focus
+from bpop.plan.values import decoded, elements_of, identity, magnitude, same
 from bpop.structure.atoms import Atom, atoms_of, field_name, is_status
 from bpop.structure.columns import Column, Row, is_seen, read
 from bpop.structure.facts import Facts, with_make
 from bpop.structure.history import History, Path, Place
 from bpop.structure.search import Fit, best_fit, mask_of, members
-from bpop.values import decoded, elements_of, identity, magnitude, same
 
 MAX_ELEMENTS = 800  # looked at, over all runs
 FEW_LISTS, MANY_LISTS = 3, 10

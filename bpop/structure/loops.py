@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from bpop import terms as t
 from bpop.dataflow.origins import Sample
-from bpop.evaluate import Focus
+from bpop.plan import terms as t
+from bpop.plan.evaluate import Focus
+from bpop.plan.values import elements_of, identity, same
 from bpop.structure.alternatives import by_rule
 from bpop.structure.binder import Binder
 from bpop.structure.columns import is_seen, read
@@ -14,7 +15,6 @@ from bpop.structure.lists import Listing, Takings, listings_at
 from bpop.structure.samples import argument_of, history_of, rows_of
 from bpop.structure.search import members
 from bpop.structure.wording import lists_stated
-from bpop.values import elements_of, identity, same
 
 SURE = 8.0  # bits; a read is spared only by a rule as good as this
 

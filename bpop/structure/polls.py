@@ -3,15 +3,15 @@
 from collections import defaultdict
 from itertools import islice, pairwise
 
-from bpop import terms as t
-from bpop.effects import Effects
-from bpop.evaluate import Focus
-from bpop.redact import Redactor
+from bpop.plan import terms as t
+from bpop.plan.evaluate import Focus
+from bpop.plan.values import identity, same
+from bpop.privacy.redact import Redactor
 from bpop.structure.atoms import atoms_of
 from bpop.structure.columns import Row, column_of, paths_in
 from bpop.structure.history import History, Tally
 from bpop.structure.search import best_fit, mask_of
-from bpop.values import identity, same
+from bpop.traces.effects import Effects
 
 MAX_RUNS = 200
 UNPROMPTED = 0.25  # the least share of repeats with no write in between

@@ -4,11 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-from bpop import terms as t
-from bpop.effects import Effects
 from bpop.errors import InputError, unknown
-from bpop.plan import Knowledge
-from bpop.redact import Redactor
+from bpop.plan import terms as t
+from bpop.plan.model import Knowledge
+from bpop.privacy.redact import Redactor
 from bpop.structure.binder import Binder
 from bpop.structure.exceptions import hedge_inputs
 from bpop.structure.expectations import expect, expect_as_ever, expect_wording
@@ -23,6 +22,7 @@ from bpop.structure.reporting import left_out_note, support_of, warnings_of
 from bpop.structure.roles import find_steps
 from bpop.structure.sampling import MAX_RUNS, sampled
 from bpop.structure.wording import topic_of
+from bpop.traces.effects import Effects
 from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import MAX_ACTIONS, REPEATS, Run, Selection, effects_of, usable
 

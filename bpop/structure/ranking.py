@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from bpop.estimate import assemble, ranked
+from bpop.inference.estimate import assemble, ranked
 from bpop.structure.history import History, Step, Tally
 from bpop.traces.log import count_before
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
-from bpop import terms as t
+from bpop.plan import terms as t
 from bpop.structure.history import History, Step, Tally
 from bpop.traces.model import counted, listed
 

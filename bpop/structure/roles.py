@@ -10,15 +10,15 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from bpop.dataflow.origins import is_identifier, values_in
-from bpop.effects import Effects
-from bpop.evaluate import Focus
-from bpop.redact import Redactor
-from bpop.sensitive import personal_kind
+from bpop.plan.evaluate import Focus
+from bpop.plan.terms import Item
+from bpop.plan.values import identity
+from bpop.privacy.redact import Redactor
+from bpop.privacy.sensitive import personal_kind
 from bpop.structure.columns import read
 from bpop.structure.history import History, Look, Place, Step, is_code, name_of
 from bpop.structure.polls import until_of
-from bpop.terms import Item
-from bpop.values import identity
+from bpop.traces.effects import Effects
 
 MAX_ROLES = 30  # of one tool, by constants
 MAX_REREADS = 3  # later ones are only sightings

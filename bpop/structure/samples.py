@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
-from bpop import terms as t
 from bpop.dataflow.origins import Sample, Scope
-from bpop.evaluate import Focus
+from bpop.plan import terms as t
+from bpop.plan.evaluate import Focus
+from bpop.plan.values import decoded, identity, same
 from bpop.structure.columns import ABSENT, Row, is_seen, read
 from bpop.structure.history import History, Step
 from bpop.traces.model import Call
 from bpop.traces.selection import Run
-from bpop.values import decoded, identity, same
 
 
 class Scene(Scope):

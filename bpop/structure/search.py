@@ -15,10 +15,10 @@ from heapq import nsmallest
 from itertools import islice
 from typing import Any, NamedTuple
 
-from bpop import terms as t
+from bpop.plan import terms as t
+from bpop.plan.values import magnitude
 from bpop.structure.atoms import Atom
 from bpop.structure.thresholds import threshold_between
-from bpop.values import magnitude
 
 BEAM = 8
 MAX_ATOMS = 5

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from itertools import count
 from typing import Any
 
-from bpop import terms as t
-from bpop.request import value_in
+from bpop.plan import terms as t
+from bpop.plan.request import value_in
+from bpop.plan.values import same
 from bpop.structure.facts import Facts
 from bpop.structure.history import History
 from bpop.structure.wording import contexts_of
-from bpop.values import same
 
 Values = Mapping[History, Any]
 

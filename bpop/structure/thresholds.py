@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from bpop import terms as t
+from bpop.plan import terms as t
 
 STRIKING = 3  # a round number is no accident if its unit is this many times the gap
 
@@ -14,7 +14,7 @@ def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> 
 
     People choose round thresholds, so a gap with a strikingly round number in it shrinks.
 
-    >>> from bpop.phrases import phrase
+    >>> from bpop.plan.phrases import phrase
     >>> phrase(threshold_between(t.Slot(name="n"), 93.5, 108.0, whole=False))
     '<n> > 100 [must agree with: <n> ≥ 100]'
     """

@@ -6,12 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bpop.redact import MASK, Redactor, words_of
-from bpop.request import FORMS, stated_in
+from bpop.plan.request import FORMS, stated_in
+from bpop.plan.terms import Constant, Context, Join, Source
+from bpop.plan.values import magnitude, mentions
+from bpop.privacy.redact import MASK, Redactor, words_of
 from bpop.structure.columns import Row, read
 from bpop.structure.history import History
-from bpop.terms import Constant, Context, Join, Source
-from bpop.values import magnitude, mentions
 
 MAX_EXAMPLES = 200
 MAX_CANDIDATES = 40

@@ -8,12 +8,12 @@ from functools import cache, cached_property, partial
 from operator import is_
 from typing import NamedTuple
 
-from bpop.effects import Effects
 from bpop.errors import InputError, unknown
 from bpop.traces.concurrency import Shape, in_order, log_of, shape_of
+from bpop.traces.effects import Effects
+from bpop.traces.grouping import procedures_in
 from bpop.traces.log import Log
 from bpop.traces.model import Call, Trace, Traces, counted, listed
-from bpop.traces.procedures import procedures_in
 from bpop.traces.readers.common import field_of
 
 REPEATS = ("number", "first")

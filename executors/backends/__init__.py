@@ -1,4 +1,7 @@
-"""Where calls go: the simulator, Alibaba Cloud, AWS, MCP servers, or Python functions."""
+"""Where calls go: a folder each for Alibaba Cloud with its simulator, AWS, MCP and Python.
+
+Start with `Backend` below, and then `registry`, which is what the engine knows of its tools.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from bpop.errors import InputError, unknown
-from executors.registry import Registry
+from executors.backends.registry import Registry
 
 CLOUDS = ("aliyun", "aws")
 GIVEN = ("python", "custom")  # objects that a program passed in, and only it can pass again
@@ -56,7 +59,7 @@ class BackendSpec:
         if self.name.startswith("python:"):  # the run may be resumed from another folder
             object.__setattr__(self, "name", f"python:{self.file.resolve()}")
         elif self.is_mcp:
-            from executors.backends.mcp_config import portable
+            from executors.backends.mcp.config import portable
 
             object.__setattr__(self, "name", f"mcp:{portable(self.name.removeprefix('mcp:'))}")
         elif self.name not in ("sim", *CLOUDS, *GIVEN):
@@ -80,7 +83,7 @@ class BackendSpec:
         """The name, without the secrets that a command or a URL may hold."""
         if not self.is_mcp:
             return self.name
-        from executors.backends.mcp_config import shown
+        from executors.backends.mcp.config import shown
 
         return f"mcp:{shown(self.name.removeprefix('mcp:'))}"
 
@@ -97,29 +100,29 @@ class BackendSpec:
                 "name the tools, as in --backend python:FILE, or pass them to executors.run"
             )
         if self.is_mcp:
-            from executors.backends.mcp import McpBackend
+            from executors.backends.mcp.backend import McpBackend
 
             return McpBackend(self.name.removeprefix("mcp:"))
         if self.name == "sim":
-            from executors.backends.sim import SimBackend
+            from executors.backends.aliyun.sim_backend import SimBackend
 
             return SimBackend(self.seed, self.faults, self.time_scale, folder)
         if self.name == "aliyun":
-            from executors.backends.aliyun import AliyunBackend
+            from executors.backends.aliyun.backend import AliyunBackend
 
             return AliyunBackend(self.endpoint, self.region, timeout)
         if self.name == "aws":
-            from executors.backends.aws import AwsBackend
+            from executors.backends.aws.backend import AwsBackend
 
             return AwsBackend(tools, self.endpoint, self.region, timeout)
-        from executors.backends.python import PythonBackend, load_module
+        from executors.backends.python.backend import PythonBackend, load_module
 
         return PythonBackend(load_module(self.file), tools)
 
     def registry(self, tools: Iterable[str]) -> Registry:
         """The registry alone, which takes no credentials."""
         if self.name == "aws":
-            from executors.backends.aws import aws_registry
+            from executors.backends.aws.backend import aws_registry
 
             return aws_registry(tools)
         return (BackendSpec() if self.name == "aliyun" else self).open(tools).registry

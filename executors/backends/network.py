@@ -4,7 +4,7 @@ import ssl
 import traceback
 from collections.abc import Iterator
 
-from executors.registry import CallError
+from executors.backends.registry import CallError
 
 CONNECT_TIMEOUT = 10.0
 

@@ -1,4 +1,7 @@
-"""Planners. One call reads a request, answers for a step's asked slots, or chooses one step."""
+"""Planners. One call reads a request, answers for a step's asked slots, or chooses one step.
+
+Start with `Planner` below. `llm` asks a model, and `rules` serves where there is none.
+"""
 
 import json
 import re
@@ -6,13 +9,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from bpop.bindings import Inputs
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.redact import Redactor
-from executors.ledger import Ledger
-from executors.program import Program
-from executors.registry import Registry
+from bpop.plan.bindings import Inputs
+from bpop.plan.model import Plan
+from bpop.privacy.redact import Redactor
+from executors.backends.registry import Registry
+from executors.journal.ledger import Ledger
+from executors.program.binding import Program
 
 RULE_BASED = "rule-based"
 ASSIGNMENT = re.compile(r"([\w.]+)=(\S+)")  # in a request
@@ -64,7 +67,7 @@ class Question(NamedTuple):
     step: str
     tool: str
     description: str
-    wanted: dict[str, dict[str, Any]]  # each one's JSON schema, from `bpop.steps.questions`
+    wanted: dict[str, dict[str, Any]]  # each one's JSON schema, from `bpop.plan.steps.questions`
     known: dict[str, Any]  # the results so far, already masked
 
 

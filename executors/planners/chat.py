@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 
 import openai
 
-from bpop.redact import MASK
-from bpop.text import embedded_json
+from bpop.files.text import embedded_json
+from bpop.privacy.redact import MASK
+from executors.backends.threads import in_thread
 from executors.planners import PlannerError, PlannerSpec
-from executors.threads import in_thread
 
 MAX_REPLY_BYTES = 2**20
 ATTEMPTS = 6

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.redact import MASK, Redactor
-from bpop.steps import fits
-from bpop.text import embedded_json
+from bpop.files.text import embedded_json
+from bpop.plan.model import Plan
+from bpop.plan.steps import fits
+from bpop.privacy.redact import MASK, Redactor
 from executors.planners import (
     ASSIGNMENT,
     Answer,
@@ -27,7 +27,7 @@ from executors.planners.chat import MAX_REPLY_BYTES as MAX_REPLY_BYTES
 from executors.planners.chat import Chat
 from executors.planners.schemas import Schema, object_of, plain, spelled_out, type_of
 from executors.planners.toolbox import GIVE_UP, Toolbox
-from executors.program import Text, secret_slots
+from executors.program.binding import Text, secret_slots
 
 MAX_REPLY_TOKENS = PlannerSpec.reply_tokens
 MAX_RESULT_CHARACTERS = 2000

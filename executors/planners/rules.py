@@ -5,9 +5,9 @@ import re
 from collections.abc import Mapping
 
 from bpop.errors import InputError
-from bpop.plan import Plan
+from bpop.plan.model import Plan
 from executors.planners import ASSIGNMENT, Answer, Intent, Question, Reply, Situation, Step
-from executors.program import Text
+from executors.program.binding import Text
 
 
 class RulePlanner:

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from itertools import count
 from typing import Any
 
-from bpop.bindings import Constant, Inputs, Source, describe, producers
 from bpop.errors import InputError
-from bpop.evaluate import Known, Unbound, value_of
-from bpop.redact import MASK, is_secret
+from bpop.plan.bindings import Constant, Inputs, Source, describe, producers
+from bpop.plan.evaluate import Known, Unbound, value_of
+from bpop.privacy.redact import MASK, is_secret
 from executors.planners import Situation, Step
 from executors.planners.schemas import Schema, fault, object_of, plain, spelled_out, type_of
-from executors.program import check_parameters
+from executors.program.binding import check_parameters
 
 GIVE_UP = "bpop_give_up"
 MAX_TOOLS = 128  # OpenAI's limit on one request

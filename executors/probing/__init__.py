@@ -1,1 +1,4 @@
-"""Probing: try doubtful edges the other way round in a sandbox, and keep those that matter."""
+"""Probing: try doubtful edges the other way round in a sandbox, and keep those that matter.
+
+Start with `prober`. `search` chooses the next order, and `sandbox` tries it.
+"""

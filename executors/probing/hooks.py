@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.redact import Redactor
+from bpop.privacy.redact import Redactor
 from executors.backends import Backend
-from executors.backends.python import PythonBackend, invoke
+from executors.backends.python.backend import PythonBackend, invoke
 
 Hook = Callable[..., Any]
 

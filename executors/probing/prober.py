@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from bpop.errors import InputError
-from bpop.estimate import assemble
+from bpop.files.storage import check_format, set_aside, write_file
+from bpop.files.text import parse_json, read_text
+from bpop.inference.estimate import assemble
 from bpop.order import PartialOrder
-from bpop.plan import Edge, Evidence, Plan
-from bpop.redact import Redactor
-from bpop.storage import check_format, set_aside, write_file
-from bpop.text import parse_json, read_text
+from bpop.plan.model import Edge, Evidence, Plan
+from bpop.privacy.redact import Redactor
+from executors.journal.writer import without_secrets
 from executors.probing.sandbox import Sandbox
 from executors.probing.search import Search, Trial
-from executors.spec import without_secrets
 
 FORMAT = 1
 TRIALS = "trials.jsonl"

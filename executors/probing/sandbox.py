@@ -8,17 +8,17 @@ from typing import Any
 
 from bpop.errors import InputError
 from bpop.order import PartialOrder
-from bpop.plan import Edge
+from bpop.plan.model import Edge
 from executors.backends import Backend
-from executors.backends.python import load_module
-from executors.backends.sim import SimBackend
-from executors.engine import Run
-from executors.limits import Limiter
+from executors.backends.aliyun.sim_backend import SimBackend
+from executors.backends.python.backend import load_module
+from executors.engine.limits import Limiter
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec, new_id
+from executors.engine.summary import Report
 from executors.probing import hooks as hooking
 from executors.probing.hooks import SandboxError as SandboxError
 from executors.probing.search import Trial
-from executors.report import Report
-from executors.spec import RunSpec, new_id
 
 
 class Sandbox:

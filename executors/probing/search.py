@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bpop.estimate import assemble, ranked
+from bpop.inference.estimate import assemble, ranked
 from bpop.order import PartialOrder, Relation, transitive_closure, transitive_reduction
 from bpop.traces.synthetic import random_run
 

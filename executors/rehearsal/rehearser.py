@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 from bpop.errors import InputError
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
-from bpop.learning import posterior_of
-from bpop.plan import Plan
-from bpop.procedures import draft_of, procedure_of
-from bpop.recorded import recorded_slots
-from bpop.steps import stated_slots
+from bpop.learning.drafts import draft_of, procedure_of
+from bpop.learning.logged_slots import recorded_slots
+from bpop.learning.pipeline import posterior_of
+from bpop.plan.model import Plan
+from bpop.plan.steps import stated_slots
 from bpop.structure import Options, Procedure
 from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import Selection, usable

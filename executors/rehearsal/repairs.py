@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
+from bpop.plan.values import identity
 from bpop.traces.model import Call, Trace
-from bpop.values import identity
 from executors.rehearsal.scripts import Replayer, Script, key_of
 from executors.rehearsal.survey import Surveyor
 

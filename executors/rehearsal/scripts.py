@@ -20,12 +20,12 @@ from itertools import combinations, islice
 from typing import Any
 
 from bpop.dataflow.origins import is_identifier
-from bpop.effects import Effects
-from bpop.sensitive import is_secret
+from bpop.plan.terms import Until
+from bpop.plan.values import decoded, identity, same
+from bpop.privacy.sensitive import is_secret
 from bpop.structure.history import is_code
-from bpop.terms import Until
+from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace
-from bpop.values import decoded, identity, same
 from executors.rehearsal.stage import Outcome, Stage
 
 LEAD, LEAD_TO_DROP = 2, 4

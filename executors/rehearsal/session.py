@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError, unknown
+from bpop.files.storage import PathLike, locked
 from bpop.inference.settings import Settings
-from bpop.plan import Plan
-from bpop.redact import Redactor
-from bpop.storage import PathLike, locked
+from bpop.plan.model import Plan
+from bpop.privacy.redact import Redactor
 from bpop.structure import Options
 from bpop.traces.readers import read_traces
 from executors.backends import Backend, BackendSpec
-from executors.backends.python import as_backend, load_module
+from executors.backends.python.backend import as_backend, load_module
+from executors.engine.options import limits_of
+from executors.engine.retries import Patience
+from executors.engine.spec import RunSpec
 from executors.job import Target
-from executors.options import limits_of
-from executors.patience import Patience
 from executors.probing.hooks import Hook, accepts, check_cloud, find_hook, reset_with
 from executors.rehearsal.rehearser import Rehearsed, Rehearser
 from executors.rehearsal.stage import Stage, record_of
-from executors.spec import RunSpec
 
 
 @dataclass(frozen=True, kw_only=True)

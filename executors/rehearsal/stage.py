@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.redact import Redactor
-from bpop.storage import check_format, set_aside, write_file
-from bpop.terms import Constant, Rule, Until
-from bpop.text import parse_json, read_text
+from bpop.files.storage import check_format, set_aside, write_file
+from bpop.files.text import parse_json, read_text
+from bpop.plan.model import Plan
+from bpop.plan.terms import Constant, Rule, Until
+from bpop.privacy.redact import Redactor
 from bpop.traces.model import Call, Trace
 from executors.backends import Backend
-from executors.engine import Run
-from executors.limits import Limiter
+from executors.backends.conversion import plain
+from executors.engine.limits import Limiter
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec, new_id
 from executors.probing.hooks import Hook, objection_of, reset_with
-from executors.spec import RunSpec, new_id
-from executors.values import plain
 
 FORMAT = 1
 TRIALS = "rehearsal.jsonl"

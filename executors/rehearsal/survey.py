@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bpop import steps
-from bpop.evaluate import Known, Unbound
-from bpop.plan import Plan
-from bpop.recorded import recorded_slots
+from bpop.learning.logged_slots import recorded_slots
+from bpop.plan import steps
+from bpop.plan.evaluate import Known, Unbound
+from bpop.plan.model import Plan
+from bpop.plan.terms import Loop, Rule
+from bpop.plan.values import same
 from bpop.structure import Look
-from bpop.terms import Loop, Rule
 from bpop.traces.model import Call, Trace
-from bpop.values import same
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
 from executors.rehearsal.stage import Outcome
 

@@ -1,4 +1,7 @@
-"""Plans as tools for an agent: over MCP with `serve`, or in its own process with `as_tool`."""
+"""Plans as tools for an agent: over MCP with `serve`, or in its own process with `as_tool`.
+
+Start with `plan_tool`, which both use. `recording` turns the agent's own calls into runs.
+"""
 
 import asyncio
 import contextlib
@@ -9,13 +12,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bpop.plan import Plan
-from bpop.storage import PathLike
+from bpop.files.storage import PathLike
+from bpop.plan.model import Plan
 from executors.backends import BackendSpec
+from executors.backends.threads import in_thread
 from executors.serving.function import as_tool
 from executors.serving.recording import IDLE_SECONDS, check_recording
 from executors.serving.schema import named_plan
-from executors.threads import in_thread
 
 __all__ = ["as_tool", "serve"]
 

@@ -14,10 +14,10 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field
 
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.storage import PathLike
+from bpop.files.storage import PathLike
+from bpop.plan.model import Plan
 from executors.backends import Backend, BackendSpec
-from executors.backends.python import as_backend
+from executors.backends.python.backend import as_backend
 from executors.serving.plan_tool import Outcome, PlanTool
 from executors.serving.recording import Recorder
 from executors.serving.schema import Schema, argument_name, named_plan

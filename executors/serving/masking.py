@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Iterator
 from typing import Any
 
-from bpop.redact import MASK, Redactor
+from bpop.privacy.redact import MASK, Redactor
 
 _FIELDS = ("params", "result", "error")
 _SCHEME = "Bearer "

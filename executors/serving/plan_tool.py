@@ -18,13 +18,13 @@ from typing import Any
 
 import executors
 from bpop.errors import InputError
-from bpop.plan import Plan
-from bpop.request import stated_in
-from bpop.values import same
+from bpop.plan.model import Plan
+from bpop.plan.request import stated_in
+from bpop.plan.values import same
 from executors.backends import Backend
-from executors.ledger import Event
-from executors.program import SLOT_VARIABLE, slots_of
-from executors.report import Report
+from executors.engine.summary import Report
+from executors.journal.ledger import Event
+from executors.program.binding import SLOT_VARIABLE, slots_of
 from executors.serving.recording import Recorder, Run
 from executors.serving.schema import (
     REQUEST,

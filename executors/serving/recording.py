@@ -18,12 +18,12 @@ from typing import Any
 
 import filelock
 
-from bpop.effects import Effects
 from bpop.errors import InputError
-from bpop.failure import failure_in
-from bpop.redact import Redactor
-from bpop.text import embedded_json
-from executors.registry import CallError
+from bpop.files.text import embedded_json
+from bpop.privacy.redact import Redactor
+from bpop.traces.effects import Effects
+from bpop.traces.failure import failure_in
+from executors.backends.registry import CallError
 from executors.serving.masking import masked_calls
 
 FORMAT = 1

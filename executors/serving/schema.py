@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError, unknown
-from bpop.plan import Plan
-from bpop.storage import PathLike
-from bpop.terms import Choice, Request, Slot, walk
-from executors.program import SLOT_VARIABLE, slots_of
-from executors.registry import Registry
+from bpop.files.storage import PathLike
+from bpop.plan.model import Plan
+from bpop.plan.terms import Choice, Request, Slot, walk
+from executors.backends.registry import Registry
+from executors.program.binding import SLOT_VARIABLE, slots_of
 
 Schema = dict[str, Any]
 

@@ -12,13 +12,13 @@ from mcp.server import Server
 from mcp.server.context import ServerRequestContext
 
 from bpop.errors import InputError, unknown
-from bpop.failure import failure_in
-from bpop.plan import Plan
-from bpop.redact import Redactor
+from bpop.plan.model import Plan
+from bpop.privacy.redact import Redactor
+from bpop.traces.failure import failure_in
 from executors.backends import Backend
-from executors.backends.mcp import McpBackend, result_of
-from executors.backends.mcp_connection import Progress
-from executors.registry import CallError, Tool
+from executors.backends.mcp.backend import McpBackend, result_of
+from executors.backends.mcp.connection import Progress
+from executors.backends.registry import CallError, Tool
 from executors.serving.plan_tool import PlanTool
 from executors.serving.recording import Recorder
 from executors.serving.schema import check_arguments

@@ -11,8 +11,8 @@ from typing import Any
 
 from mcp.server.stdio import stdio_server
 
+from executors.backends.threads import in_thread
 from executors.serving.server import Gateway, server_for
-from executors.threads import in_thread
 
 
 class Wire:

@@ -6,7 +6,7 @@ from collections import defaultdict
 import bpop
 import executors
 from bpop.errors import InputError
-from bpop.plan import Plan
+from bpop.plan.model import Plan
 from harness.agents import scoring
 from harness.agents.jobs import TELECOM, AgentJob
 from harness.agents.sandbox import Record

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.text import parse_json, read_text
+from bpop.files.text import parse_json, read_text
 
 WHERE = (
     "recorded solo-mode runs on τ² telecom are in the repository sierra-research/tau2-bench, "

@@ -9,10 +9,10 @@ from statistics import fmean
 from typing import Any
 
 import executors
-from bpop.bindings import Slot
 from bpop.errors import InputError
-from bpop.plan import Plan
-from executors.virtual_time import run_in_virtual_time
+from bpop.plan.bindings import Slot
+from bpop.plan.model import Plan
+from executors.engine.virtual_time import run_in_virtual_time
 from harness.agents.sandbox import Case, Sandbox
 from harness.agents.telecom import ESCALATE
 

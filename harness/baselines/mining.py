@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from bpop.estimate import assemble
+from bpop.inference.estimate import assemble
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from harness.baselines import OutOfReach

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bpop.estimate import assemble, ranked
+from bpop.inference.estimate import assemble, ranked
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bpop.estimate import estimate
-from bpop.inference import paper, start
 from bpop.inference.bits import Bits, Floats, members, pack
 from bpop.inference.diagnostics import pair_probabilities
+from bpop.inference.estimate import estimate
 from bpop.inference.jit import compiled, inlined, kernel
-from bpop.inference.latent import Latent, keep, new_latent, order_changed, relate_all
-from bpop.inference.metropolis import Draws, Free, conclude, new_draws, record
-from bpop.inference.moves import accepts
-from bpop.inference.steps import Steps, steps_of
+from bpop.inference.latent import paper, start
+from bpop.inference.latent.choices import Steps, steps_of
+from bpop.inference.latent.metropolis import Draws, Free, conclude, new_draws, record
+from bpop.inference.latent.moves import accepts
+from bpop.inference.latent.positions import Latent, keep, new_latent, order_changed, relate_all
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from harness.baselines import OutOfReach

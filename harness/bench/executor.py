@@ -19,16 +19,16 @@ from unittest import mock
 
 import numpy as np
 
-from bpop.bindings import Constant, Inputs
 from bpop.order import PartialOrder
-from bpop.plan import Plan
+from bpop.plan.bindings import Constant, Inputs
+from bpop.plan.model import Plan
 from executors.actor import RemoteRun
 from executors.backends import BackendSpec
-from executors.backends.sim_server import SimServer
+from executors.backends.aliyun.sim_server import SimServer
 from executors.cluster import connect, import_ray
-from executors.engine import Run
-from executors.limits import Limit, Limiter, Limits
-from executors.spec import RunSpec
+from executors.engine.limits import Limit, Limiter, Limits
+from executors.engine.run import Run
+from executors.engine.spec import RunSpec
 from harness.bench import Table, calls
 from harness.datasets import load_scenario
 from harness.datasets.cloud import cloud_scenarios

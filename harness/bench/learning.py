@@ -7,8 +7,8 @@ from collections import Counter
 from pathlib import Path
 
 import bpop
-from bpop.procedures import draft_of, procedure_of
-from bpop.replay import OUTCOMES, Verdict
+from bpop.learning.drafts import draft_of, procedure_of
+from bpop.learning.replay import OUTCOMES, Verdict
 from bpop.structure import Options
 from bpop.traces.model import Traces
 from bpop.traces.selection import group_by, usable

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from bpop.inference.metrics import score
 from bpop.inference.settings import Settings
-from bpop.metrics import score
 from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from bpop.traces.synthetic import random_habit, random_run
@@ -105,7 +105,7 @@ def _intersection(truth: PartialOrder, log: Log) -> dict[str, Any]:
 
 
 def _plain(log: Log, seconds: float) -> dict[str, Any]:
-    from bpop.inference.reference import chain
+    from bpop.inference.latent.reference import chain
 
     runs = [
         run for run, count in zip(log.orders, log.weights, strict=True) for _ in range(int(count))

@@ -25,7 +25,7 @@ def check(
     reading: Reading,
 ) -> None:
     """Would a plan have done what the agent did? Calls nothing, and exits 1 if a run differs."""
-    from bpop import replay
+    from bpop.learning import replay
     from harness.datasets.plans import load_plan
 
     loaded = load_plan(plan)

@@ -76,7 +76,7 @@ def infer(
     reading: Reading,
 ) -> None:
     """Learn a plan from an agent's logs, and explain it."""
-    from bpop.estimate import check_estimator
+    from bpop.inference.estimate import check_estimator
     from bpop.inference.settings import Settings
     from bpop.structure import Options
 
@@ -126,7 +126,7 @@ def _groups(
     apart: list[tuple[str, str]],
 ) -> dict[str, Group]:
     """What the user says of an action holds in the groups that have it."""
-    from bpop.procedures import procedure_of, with_word
+    from bpop.learning.drafts import procedure_of, with_word
     from bpop.traces.selection import group_by
 
     groups: dict[str, Group] = {}
@@ -154,8 +154,8 @@ def _groups(
 
 def _sample(group: Group, settings: "Settings") -> "Posterior":
     # Only now that the input is known to be good is the sampler worth its import.
-    from bpop.learning import posterior_of
-    from bpop.procedures import held_out
+    from bpop.learning.drafts import held_out
+    from bpop.learning.pipeline import posterior_of
 
     traces, options, (selection, knowledge, findings) = group
     for note in selection.notes:

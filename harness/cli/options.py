@@ -14,8 +14,8 @@ from bpop.errors import InputError
 from harness.cli.shell import say
 
 if TYPE_CHECKING:
-    from executors.limits import Limits
-    from executors.registry import Registry
+    from executors.backends.registry import Registry
+    from executors.engine.limits import Limits
 
 BackendName = Annotated[
     str | None,
@@ -63,7 +63,7 @@ Concurrencies = Annotated[
 
 
 def read_assignments(texts: list[str] | None) -> dict[str, str]:
-    from executors.program import Text
+    from executors.program.binding import Text
 
     if any("=" not in text for text in texts or ()):
         raise InputError("--set takes NAME=VALUE")  # the text is not echoed: it may be a secret
@@ -77,7 +77,7 @@ def read_seed(seed: int | None) -> int:
 def read_limits(
     rates: list[str] | None, concurrencies: list[str] | None, registry: "Registry"
 ) -> "Limits":
-    from executors.options import limits_of
+    from executors.engine.options import limits_of
 
     rate = read_numbers("rate", rates, float)
     return limits_of(rate, read_numbers("concurrency", concurrencies, int), registry)
@@ -86,7 +86,7 @@ def read_limits(
 def read_numbers(
     flag: str, texts: list[str] | None, number: Callable[[str], Any]
 ) -> dict[str, Any] | None:
-    from executors.options import OVERALL
+    from executors.engine.options import OVERALL
 
     numbers = {}
     for text in texts or ():

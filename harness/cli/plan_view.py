@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 from harness.cli.shell import option_in, say, show_table
 
 if TYPE_CHECKING:
-    from bpop.explain import Explanation
+    from bpop.explanation.explain import Explanation
     from bpop.inference.posterior import Posterior
-    from bpop.plan import Plan
+    from bpop.plan.model import Plan
     from bpop.traces.selection import Selection
 
 MAX_EDGES_SHOWN = 60
@@ -29,7 +29,7 @@ def publish(
     folder: Path, plan: "Plan", posterior: "Posterior", selection: "Selection", *, stderr: bool
 ) -> None:
     """Write the plan with its report, and show it."""
-    from bpop.explain import explain
+    from bpop.explanation.explain import explain
     from harness.report.plan import write_plan_files
 
     def tell(text: str, style: str | None = None) -> None:

@@ -45,11 +45,11 @@ def probe(
 ) -> None:
     """Try a plan's doubtful edges the other way round in a sandbox, and keep those that matter."""
     from executors.backends import BackendSpec
-    from executors.limits import Limiter
+    from executors.engine.limits import Limiter
+    from executors.engine.spec import RunSpec
+    from executors.engine.virtual_time import run_in_virtual_time
     from executors.probing.prober import Prober
     from executors.probing.sandbox import Sandbox
-    from executors.spec import RunSpec
-    from executors.virtual_time import run_in_virtual_time
     from harness.datasets.plans import load_plan
 
     target = BackendSpec(

@@ -13,7 +13,7 @@ from harness.cli import options
 from harness.cli.shell import JsonFlag, option_in, say
 
 if TYPE_CHECKING:
-    from bpop.plan import Plan
+    from bpop.plan.model import Plan
 
 PICTURES = (".svg", ".png", ".pdf")
 
@@ -107,8 +107,8 @@ def run(
     ] = False,
 ) -> None:
     """Run a plan: each action starts as soon as those it depends on are done."""
+    from executors.engine.options import Options
     from executors.job import EDITED
-    from executors.options import Options
     from executors.planners import read_fields
     from harness.cli.run_session import carry_out
 
@@ -166,7 +166,7 @@ def _plans(source: str | None, request: str | None) -> dict[str, "Plan"]:
 
 
 def _results(texts: list[str] | None) -> dict[str, Any]:
-    from bpop.text import parse_json
+    from bpop.files.text import parse_json
 
     parts = (text.partition("=") for text in texts or ())
     return {

@@ -7,13 +7,13 @@ from typing import Any
 
 import typer
 
-from executors.explore import explore
+from executors.engine.explore import explore
+from executors.engine.options import Options
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
 from executors.job import Job, Plans, prepare
-from executors.options import Options
 from executors.planners import PlannerError, PlannerSpec
-from executors.report import Report
 from executors.runner import Runner
-from executors.spec import RunSpec
 from harness.cli import run_view
 from harness.cli.options import confirm, on_interrupt
 from harness.cli.shell import say, stdout_to_stderr

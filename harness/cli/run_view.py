@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bpop.redact import Redactor
-from executors.ledger import Event, step_of
-from executors.preview import dry_run as dry_run
-from executors.program import Program
-from executors.report import Report
-from executors.spec import RunSpec
+from bpop.privacy.redact import Redactor
+from executors.engine.spec import RunSpec
+from executors.engine.summary import Report
+from executors.journal.ledger import Event, step_of
+from executors.program.binding import Program
+from executors.program.preview import dry_run as dry_run
 from harness.cli.shell import printable, progress_bar, say, show_table
 
 _STYLES = {"done": "green", "ready": "green", "skipped": "dim", "busy": "yellow", "lost": "yellow"}

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bpop.errors import InputError
+from bpop.files.text import parse_json, read_text
 from bpop.inference.settings import check_size
 from bpop.order import Pair, PartialOrder
-from bpop.text import parse_json, read_text
 from bpop.traces.readers.wfformat import Workflow, is_workflow, read_workflow
 from harness.datasets.scenario import Scenario
 

@@ -3,13 +3,13 @@
 from functools import cache
 from pathlib import Path
 
-from bpop.bindings import Slot
 from bpop.errors import InputError, unknown
 from bpop.order import PartialOrder
-from bpop.plan import Edge, Plan
-from executors.backends.aliyun_api import REGISTRY
-from executors.backends.sim import typical_seconds
-from executors.program import with_sources
+from bpop.plan.bindings import Slot
+from bpop.plan.model import Edge, Plan
+from executors.backends.aliyun.api import REGISTRY
+from executors.backends.aliyun.sim_backend import typical_seconds
+from executors.program.binding import with_sources
 from harness.datasets.cloud import cloud_scenarios
 
 AWS_PLAN = "aws_web_service"

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bpop.estimate import ALPHA
+from bpop.inference.estimate import ALPHA
 from harness.datasets.cloud import cloud_scenarios
 
 EXPLANATION = (

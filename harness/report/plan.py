@@ -3,12 +3,12 @@
 import textwrap
 from pathlib import Path
 
-from bpop import draw
-from bpop.bindings import describe
-from bpop.explain import Explanation, Support
+from bpop.explanation import draw
+from bpop.explanation.explain import Explanation, Support
+from bpop.files.storage import write_file
 from bpop.inference.posterior import Posterior
-from bpop.plan import Plan
-from bpop.storage import write_file
+from bpop.plan.bindings import describe
+from bpop.plan.model import Plan
 from harness.report import render
 
 CERTAIN, CONTRADICTED = "#15803d", "#ea580c"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bpop.inference.posterior import Posterior
-from executors.spec import MODES
+from executors.engine.spec import MODES
 from harness.config import ESTIMATES, GRAPH_ESTIMATES, PROBERS, Config
 from harness.datasets.cloud import cloud_scenarios
 from harness.grid import Job

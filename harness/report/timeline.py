@@ -4,8 +4,8 @@ import io
 from pathlib import Path
 from typing import Any
 
-from bpop.storage import write_file
-from executors.report import Report
+from bpop.files.storage import write_file
+from executors.engine.summary import Report
 from harness.report.charts import drawing
 
 _COLOURS = {"plan": "#2563eb", "planner": "#d97706", "not done": "#dc2626"}

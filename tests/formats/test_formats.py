@@ -14,13 +14,13 @@ import pytest
 
 import executors
 from bpop import InputError, Plan, Posterior, read_traces
+from bpop.files.storage import load_arrays, replacing, save_arrays
 from bpop.inference.chain import Problem
 from bpop.inference.checkpoint import load_checkpoint
 from bpop.inference.sampling import finish, proceed
 from bpop.inference.settings import Settings
-from bpop.storage import load_arrays, replacing, save_arrays
 from bpop.traces.log import Log
-from executors.journal import read_journal
+from executors.journal.file import read_journal
 from harness.store import Store
 
 EXAMPLE = Path(__file__).parents[2] / "docs/example/refunds"

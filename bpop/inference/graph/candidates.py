@@ -16,7 +16,7 @@ from bpop.inference.bits import Floats
 from bpop.inference.graph.dag import PARENTS
 from bpop.inference.graph.frontier import Runs
 from bpop.inference.jit import inlined
-from bpop.inference.moves import pick
+from bpop.inference.latent.moves import pick
 
 MOST_RUNS = 200  # are read for the ranking
 REVERSAL = 3.0  # what a reversed pair costs beyond the widest gap, in nats

@@ -18,7 +18,7 @@ from bpop.inference.bits import Bits, Floats, flip, is_empty, members, words_for
 from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag
 from bpop.inference.graph.lanes import LANES, earlier, later, load, store, unequal, zeros
 from bpop.inference.jit import compiled, inlined, vectorised
-from bpop.inference.likelihood import accumulate
+from bpop.inference.latent.likelihood import accumulate
 from bpop.traces.log import Log
 
 Times = NDArray[np.int16]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bpop.inference.graph.candidates import Candidates, draw_edge
 from bpop.inference.graph.dag import CHILDREN, PARENTS, Dag, Edge, degree, has_edge, neighbour
 from bpop.inference.jit import inlined
-from bpop.inference.moves import pick
+from bpop.inference.latent.moves import pick
 
 # Where each move's share of the proposals ends. The ratios take births and deaths to be as common.
 DEATH, BIRTH, NEW_PARENT, NEW_CHILD, EXCHANGE, SPLICE = 0.22, 0.44, 0.55, 0.66, 0.75, 1.0

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from bpop.inference.bits import Floats
 from bpop.inference.graph.dag import CHILDREN, PARENTS
 from bpop.inference.jit import inlined
-from bpop.inference.priors import EPSILON_SHAPES
+from bpop.inference.latent.priors import EPSILON_SHAPES
 
 LEAST_MEMBERS = 3  # of a common kind
 MOST_KINDS = 64

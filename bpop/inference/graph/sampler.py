@@ -22,8 +22,8 @@ from bpop.inference.graph.frontier import Frontiers, Runs
 from bpop.inference.graph.moves import Edges, Edit, new_edit, propose
 from bpop.inference.graph.screen import Screen, calibrate, guess
 from bpop.inference.jit import compiled, inlined, kernel
-from bpop.inference.metropolis import Draws, Free, Schedule
-from bpop.inference.moves import accepts
+from bpop.inference.latent.metropolis import Draws, Free, Schedule
+from bpop.inference.latent.moves import accepts
 from bpop.traces.log import Log
 
 MAX_CELLS = 10_000_000  # distinct runs times actions

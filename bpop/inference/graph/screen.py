@@ -1,8 +1,8 @@
 """A cheap guess at a move's effect on the likelihood, to reject most moves without computing it.
 
 The guess holds every frontier at the width that it had when warm-up ended, so it takes two lookups
-per run. As in `bpop.inference.screen`, it changes sign when the move is reversed, and acceptance in
-two stages leaves the posterior exact however poor it is.
+per run. As in `bpop.inference.latent.screen`, it changes sign when the move is reversed, and
+acceptance in two stages leaves the posterior exact however poor it is.
 """
 
 import math

@@ -13,7 +13,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bpop.text import check_depth
+from bpop.files.text import check_depth
 from bpop.traces.model import Trace, Traces
 from bpop.traces.readers import documents, table
 from bpop.traces.readers.common import Options

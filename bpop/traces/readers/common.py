@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import Any
 
 from bpop.errors import InputError, unknown
-from bpop.failure import failure_in
+from bpop.plan.values import decoded
+from bpop.traces.failure import failure_in
 from bpop.traces.readers.times import DATE_ORDERS, DateOrder
-from bpop.values import decoded
 
 MAX_RUNS = 1_000_000
 

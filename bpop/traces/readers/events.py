@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.failure import failure_in
+from bpop.plan.values import decoded
+from bpop.traces.failure import failure_in
 from bpop.traces.model import Call, Trace, Traces, counted, listed
 from bpop.traces.readers.common import (
     FAILURE,
@@ -17,7 +18,6 @@ from bpop.traces.readers.common import (
     shows_failure,
 )
 from bpop.traces.readers.times import read_times
-from bpop.values import decoded
 
 CLOCK_ONLY = re.compile(r"\d\d?:[\d:.,]+ ?[a-zA-Z.]*")
 STARTS = {"start", "started", "begin"}

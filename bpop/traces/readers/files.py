@@ -8,7 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from bpop.errors import InputError
-from bpop.text import embedded_json, read_pieces, unwrapped
+from bpop.files.text import embedded_json, read_pieces, unwrapped
 from bpop.traces.model import Traces, counted, listed
 from bpop.traces.readers import documents, records, table, xes
 from bpop.traces.readers.common import MAX_RUNS, Options, Unrecognised, too_many_runs

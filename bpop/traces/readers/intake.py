@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bpop.errors import unknown
-from bpop.failure import failure_in
+from bpop.traces.failure import failure_in
 from bpop.traces.model import Call, Trace, counted, listed
 from bpop.traces.readers.common import MAX_RUNS, Options, field_of, too_many_runs
 from bpop.traces.readers.outcomes import Outcome, blank_verdict, outcome_by, outcome_of

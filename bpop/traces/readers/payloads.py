@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from bpop.text import embedded_json
+from bpop.files.text import embedded_json
 
 MAX_LAYERS = 8
 MAX_LITERAL = 2**18  # characters; Python's parser takes far more memory than JSON's

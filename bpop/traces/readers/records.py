@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.failure import failure_in
+from bpop.traces.failure import failure_in
 from bpop.traces.model import Call, Trace
 from bpop.traces.readers.chat import SKIPPED, Conversation, assume_answered, is_message, skipped_in
 from bpop.traces.readers.common import (

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.text import MAX_DEPTH, check_depth, json_error
+from bpop.files.text import MAX_DEPTH, check_depth, json_error
 
 Item = tuple[str, Any]  # where a value stands, and the value
 Divisible = Callable[[str | None, Any], bool]  # of a list, by its key and its first element

@@ -5,7 +5,7 @@ from typing import Any
 from xml.parsers import expat
 
 from bpop.errors import InputError
-from bpop.text import MAX_DEPTH
+from bpop.files.text import MAX_DEPTH
 from bpop.traces.model import Traces
 from bpop.traces.readers.common import Options, Unrecognised
 from bpop.traces.readers.events import Events, to_traces

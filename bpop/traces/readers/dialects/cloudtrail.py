@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from bpop.errors import InputError
+from bpop.plan.values import decoded
 from bpop.traces.readers.common import dig, field_of
 from bpop.traces.readers.vocabulary import (
     Node,
 )
-from bpop.values import decoded
 
 
 def record_in(node: Any) -> Node | None:

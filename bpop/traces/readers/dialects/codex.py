@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from bpop.plan.values import decoded
 from bpop.traces.readers.common import dig
 from bpop.traces.readers.payloads import text_of
 from bpop.traces.readers.vocabulary import Answered, Asked, Event, Node, Said
-from bpop.values import decoded
 
 _REPORT = re.compile(r"(?=Exit code:|Wall time:|Chunk ID:)((?:.*\n){1,6}?)Output:\n?")
 _EXIT_CODE = re.compile(r"(?:Exit code:|Process exited with code) (-?\d+)")

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from bpop.plan.values import decoded
 from bpop.traces.readers.common import dicts_in, dig, first_of, word
 from bpop.traces.readers.dialects import bedrock
 from bpop.traces.readers.payloads import parsed
 from bpop.traces.readers.vocabulary import Asked, Node, Span
-from bpop.values import decoded
 
 _KINDS = (
     *("openinference.span.kind", "gen_ai.operation.name", "traceloop.span.kind"),

@@ -1,0 +1,296 @@
+"""Would this plan have done what the agent did?
+
+The plan is fed each run's recorded results, and nothing is called. Its writes are then compared
+with the agent's, in any order.
+"""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer
+from bpop.plan import steps
+from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
+from bpop.plan.model import Plan
+from bpop.plan.terms import Slot, steps_read, walk
+from bpop.plan.values import decoded, identity, same
+from bpop.privacy.redact import MASK, Redactor
+from bpop.traces.effects import Effects
+from bpop.traces.model import Call, Trace, counted
+from bpop.traces.readers import read_traces
+from bpop.traces.selection import effects_of, usable
+
+Outcome = Literal["same", "handed_back", "different", "unsettled"]
+OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
+
+
+class Verdict(NamedTuple):
+    run: str
+    outcome: Outcome
+    reason: str = ""  # the first difference, or why the plan stopped
+    questions: int = 0  # the model calls that it took; the record stood in for the model
+
+
+@dataclass(frozen=True)
+class Check:
+    verdicts: list[Verdict]
+    notes: list[str]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        seen = Counter(verdict.outcome for verdict in self.verdicts)
+        return {outcome: seen[outcome] for outcome in OUTCOMES}
+
+    @property
+    def questions(self) -> float | None:
+        """The mean over the runs with the same writes."""
+        asked = [verdict.questions for verdict in self.verdicts if verdict.outcome == "same"]
+        return sum(asked) / len(asked) if asked else None
+
+    def summary(self) -> str:
+        counts = self.counts
+        text = (
+            f"{counts['same']:,} of {counted(len(self.verdicts), 'run')} with the same writes, "
+            f"{counts['handed_back']:,} handed back, {counts['different']:,} different, and "
+            f"{counts['unsettled']:,} that the record cannot settle."
+        )
+        if self.questions:
+            text += f" The record answered {self.questions:.1f} questions a run in a model's place."
+        return text
+
+    def to_dict(self) -> dict[str, Any]:
+        verdicts = [verdict._asdict() for verdict in self.verdicts]
+        totals = {"runs": len(verdicts), **self.counts, "questions_per_run": self.questions}
+        return totals | {"verdicts": verdicts, "notes": self.notes}
+
+
+def check(
+    plan: Plan,
+    traces: Any,
+    *,
+    ignore: Collection[str] = (),
+    reads: Collection[str] = (),
+    writes: Collection[str] = (),
+) -> Check:
+    """Replay the successful runs of `traces`, which is anything that `read_traces` takes.
+
+    A tool reads if the log says so, or else `reads` and `writes`, or else the plan, or its name.
+    """
+    runs = usable(read_traces(traces), ignore=ignore, require=set(map(plan.tool, plan.actions)))
+    stored = plan.diagnostics.get("reads")
+    learned = map(str, stored) if isinstance(stored, list) else ()
+    effects = effects_of(runs, [*reads, *learned], writes)
+    replayer = _Replayer(plan, effects, _unsteady(runs, effects))
+    return Check([replayer.replay(run) for run in runs], runs.notes)
+
+
+class _Different(Exception):
+    pass
+
+
+class _Replayer:
+    def __init__(self, plan: Plan, effects: Effects, unsteady: set[str]) -> None:
+        self.plan, self.effects, self.unsteady = plan, effects, unsteady
+        self.order = plan.order()
+        self.sequence = self.order.linear_extension()
+
+    def replay(self, trace: Trace) -> Verdict:
+        replay = _Replay(self, trace)
+        outcome: Outcome = "same"
+        reason = ""
+        try:
+            replay.run()
+        except Unrecorded as gap:
+            outcome, reason = "unsettled", str(gap)
+        except Unbound as doubt:
+            outcome, reason = "handed_back", str(doubt)
+        except _Different as difference:
+            outcome, reason = "different", str(difference)
+        if outcome in ("different", "handed_back") and replay.stale & replay.grounds:
+            stale = min(replay.stale & replay.grounds)
+            outcome, reason = "unsettled", f"the log lacks {stale} at that point, so {reason}"
+        if reason:
+            redact = Redactor(marks=self.plan.marks)
+            redact.learn([[call.params, call.result] for call in trace.calls])
+            reason = redact(reason)
+        return Verdict(trace.id, outcome, reason, replay.questions)
+
+
+class _Replay:
+    def __init__(self, replayer: _Replayer, trace: Trace) -> None:
+        self._replayer, self._plan, self._calls = replayer, replayer.plan, trace.calls
+        self._reads = replayer.effects.only_reads
+        self._results: dict[str, Any] = {}
+        self._elements: dict[str, list[Any]] = {}
+        self._skipped: set[str] = set()
+        self._slots = steps.stated_slots(self._plan, trace.request)
+        self._known = Known(
+            self._results, self._slots, trace.request, self._skipped, self._elements
+        )
+        self._writes = {at for at, call in enumerate(self._calls) if not self._reads(call.action)}
+        self._by_tool: dict[str, list[int]] = defaultdict(list)
+        for at, call in enumerate(self._calls):
+            self._by_tool[call.action].append(at)
+        self._used: set[int] = set()  # the positions of the calls that the plan has made
+        self._gap: Unrecorded | None = None
+        self.questions = 0
+        self.stale: set[str] = set()  # the reads that were fed a result from another moment
+        self.grounds: set[str] = set()  # the steps behind the latest decision
+
+    def run(self) -> None:
+        plan, ended = self._plan, False
+        for action in self._replayer.sequence:
+            self.grounds = set(steps_read(*plan.terms(action)))
+            if ended := self._step(action) and plan.rule(action).ends:
+                break
+        for at in sorted(self._writes - self._used):
+            own = (a for a in plan.actions if plan.tool(a) == self._calls[at].action)
+            self.grounds = set(steps_read(*(term for a in own for term in plan.terms(a))))
+            if ended:
+                self.grounds |= set(steps_read(*plan.terms(action)))
+            raise _Different(f"the plan would not call {_shown(self._calls[at])}")
+        if self._gap:
+            raise self._gap
+        if not ended:
+            self.grounds = set(steps_read(plan.goal))
+            try:
+                steps.check_goal(plan, self._known)
+            except Unrecorded:
+                return  # the agent did not look, and the writes are the same whatever it says
+
+    def _step(self, action: str) -> bool:
+        """Whether it made a call."""
+        plan, known = self._plan, self._known
+        rule = plan.rule(action)
+        try:
+            self._answer(action)
+            calls = steps.calls_of(plan, action, known)
+        except Unrecorded as gap:
+            return self._concede(action, gap)
+        if calls is None:
+            self._skipped.add(action)
+            return False
+        results = [self._call(action, call) for call in calls]
+        self._results[action] = results if rule.for_each else results[0]
+        if rule.for_each:
+            self._elements[action] = [call.element for call in calls]
+        return bool(calls)
+
+    def _concede(self, action: str, gap: Unrecorded) -> bool:
+        """Go on as the agent did, since a later step may still show a difference."""
+        if self._reads(tool := self._plan.tool(action)):
+            self._results[action] = UNRECORDED
+            return False
+        self._gap = self._gap or gap
+        made = calls_for(self._plan, action, self._left(tool))
+        self._used.update(at for at in self._by_tool[tool] if self._calls[at] in made)
+        if not made:
+            self._skipped.add(action)
+        else:
+            self._results[action] = (
+                UNRECORDED if self._plan.rule(action).for_each else made[0].result
+            )
+        return bool(made)
+
+    def _left(self, tool: str) -> list[Call]:
+        return [self._calls[at] for at in self._by_tool[tool] if at not in self._used]
+
+    def _answer(self, action: str) -> None:
+        plan, left = self._plan, self._left(self._plan.tool(action))
+        nodes = (node for term in plan.terms(action) for node in walk(term))
+        for slot in (n for n in nodes if isinstance(n, Slot) and n.name not in self._slots):
+            if (
+                not slot.ask
+                and (value := recorded_answer(plan, action, slot.name, left)) is not NO_ANSWER
+            ):
+                self._slots[slot.name] = value
+        while asked := steps.questions(plan, action, self._known):
+            self.questions += 1
+            for name, schema in asked.items():
+                if schema.get("enum") == [True, False]:  # the record's answer could not be wrong
+                    raise Unbound(f"no rule says whether {action} should run")
+                if (value := recorded_answer(plan, action, name, left)) is NO_ANSWER:
+                    raise self._lacking(action, name)
+                self._slots[name] = value
+        plain = (n for term in plan.inputs.get(action, {}).values() for n in walk(term))
+        for slot in (n for n in plain if isinstance(n, Slot) and not n.ask and n.default is None):
+            if slot.name not in self._slots and steps.is_due(plan, action, self._known):
+                raise self._lacking(action, slot.name)
+
+    def _lacking(self, action: str, slot: str) -> Exception:
+        if self._reads(tool := self._plan.tool(action)) or self._by_tool[tool]:
+            return Unrecorded(f"the log does not show what {slot} would have been")
+        return _Different(f"the plan would call {tool}, and the agent did not")
+
+    def _call(self, action: str, call: steps.PlannedCall) -> Any:
+        rule, tool = self._plan.rule(action), self._plan.tool(action)
+        alike = [at for at in self._by_tool[tool] if _has_params(self._calls[at], call.params)]
+        if not self._reads(tool):
+            alike = [at for at in alike if at not in self._used][: None if rule.until else 1]
+            if not alike:
+                raise _Different(self._mismatch(Call(tool, call.params)))
+        elif not alike:
+            return UNRECORDED
+        elif not rule.until:
+            alike = [min(alike, key=self._staleness)]
+            if self._predates(alike[0], rule.after):
+                return UNRECORDED
+            if tool in self._replayer.unsteady and self._staleness(alike[0]):
+                self.stale.add(action)
+                self.grounds.add(action)
+        self._used.update(alike)
+        for result in (self._calls[at].result for at in alike):
+            if steps.is_finished(rule, self._known, call, result):
+                steps.check_result(rule, self._known, call, result)
+                return result
+        raise Unrecorded(f"the agent stopped calling {tool} before the plan would have")
+
+    def _predates(self, position: int, actions: Sequence[str]) -> bool:
+        """Whether a logged read came before a write that the plan's read has to follow."""
+        tools = set(map(self._plan.tool, actions))
+        return any(
+            at > position and self._calls[at].action in tools for at in self._writes & self._used
+        )
+
+    def _staleness(self, position: int) -> int:
+        """The writes by which the logged moment differs from the plan's."""
+        return sum((at < position) != (at in self._used) for at in self._writes)
+
+    def _mismatch(self, planned: Call) -> str:
+        others = (self._calls[at] for at in sorted(self._writes - self._used))
+        other = next((call for call in others if call.action == planned.action), None)
+        instead = f"called {_shown(other)}" if other else "did not"
+        return f"the plan would call {_shown(planned)}, and the agent {instead}"
+
+
+def _has_params(logged: Call, params: dict[str, Any]) -> bool:
+    if logged.params is None:
+        return True
+    return logged.params.keys() == params.keys() and all(
+        _alike(logged.params[name], value) for name, value in params.items()
+    )
+
+
+def _alike(logged: Any, planned: Any) -> bool:
+    """JSON text may be spaced otherwise, and a log may have masked a secret."""
+    return logged == MASK or same(decoded(logged), decoded(planned))
+
+
+def _unsteady(runs: Sequence[Trace], effects: Effects) -> set[str]:
+    """The reads that some run saw change."""
+
+    def changing(run: Trace) -> Iterator[str]:
+        seen: dict[Any, Any] = {}
+        for call in (call for call in run.calls if effects.only_reads(call.action)):
+            key = call.action, identity(dict(call.params or {}))
+            if not same(seen.setdefault(key, call.result), call.result):
+                yield call.action
+
+    return {tool for run in runs for tool in changing(run)}
+
+
+def _shown(call: Call) -> str:
+    arguments = (f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in (call.params or {}).items())
+    return f"{call.action}({', '.join(arguments)})"

@@ -1,0 +1,168 @@
+"""The plan: what to call, what must come first, and where each input comes from."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer
+
+from bpop.errors import InputError, unknown
+from bpop.files.storage import PathLike, check_format, write_file
+from bpop.files.text import parse_json, read_text
+from bpop.order import Pair, PartialOrder
+from bpop.plan.soundness import check_terms, needs_format_2
+from bpop.plan.terms import Condition, Inputs, Rule, Slot, Term, steps_read, unless_used, walk
+
+FORMAT = 2  # the newest; a plan that decides nothing is written as format 1
+MAX_ACTIONS = 2_000
+MAX_BYTES = 128 * 2**20
+
+Evidence = Literal["data", "order", "pinned", "probed"]
+_NO_RULE = Rule()
+
+
+class Edge(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    before: str
+    after: str
+    probability: float = Field(default=1.0, ge=0, le=1)
+    evidence: Evidence = "order"
+
+
+class Knowledge(BaseModel):
+    """What is known of a procedure apart from the order of its calls."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    inputs: dict[str, Inputs] = {}  # by action, then parameter
+    tools: dict[str, str] = {}  # the tool behind an action named otherwise, such as a repeat
+    seconds: dict[str, float] = {}  # typical durations
+    pinned: tuple[Pair, ...] = ()  # kept whole: the cover drops a pair that a longer path implies
+    independent: tuple[Pair, ...] = ()
+    rules: dict[str, Rule] = unless_used({})  # by action
+    goal: Condition | None = unless_used(None)  # must hold at the end, unless a step ended the run
+    marks: dict[str, bool] = unless_used({})  # the fields that a user called secret, or harmless
+
+    @property
+    def decides(self) -> bool:
+        """Whether this holds anything that format 1 cannot."""
+        return bool(self.rules or self.goal or self.marks) or any(map(needs_format_2, self.terms()))
+
+    @property
+    def data_edges(self) -> list[Pair]:
+        """Each `(producer, consumer)` pair that a binding or a rule joins."""
+        takers = dict.fromkeys([*self.inputs, *self.rules])
+        return [(giver, taker) for taker in takers for giver in steps_read(*self.terms(taker))]
+
+    @property
+    def slots(self) -> dict[str, Slot]:
+        nodes = (node for term in self.terms() for node in walk(term))
+        return {node.name: node for node in nodes if isinstance(node, Slot)}
+
+    def terms(self, action: str | None = None) -> Iterator[Term]:
+        """The inputs and the rule of `action`; by default those of all, and the goal."""
+        for name in dict.fromkeys([*self.inputs, *self.rules]) if action is None else (action,):
+            yield from self.inputs.get(name, {}).values()
+            if name in self.rules:
+                yield self.rules[name]
+        if self.goal and action is None:
+            yield self.goal
+
+    def rule(self, action: str) -> Rule:
+        return self.rules.get(action, _NO_RULE)
+
+    def tool(self, action: str) -> str:
+        return self.tools.get(action, action)
+
+
+class Plan(Knowledge):
+    """A partial order to execute. `edges` is its cover; `precedence[i][j]` follows `actions`."""
+
+    format: int = 1
+    name: str | None = None
+    description: str | None = None
+    actions: tuple[str, ...] = Field(max_length=MAX_ACTIONS)
+    edges: tuple[Edge, ...] = ()
+    precedence: list[list[float]] | None = None
+    diagnostics: dict[str, Any] = {}
+
+    def model_post_init(self, _: Any) -> None:
+        vars(self)["format"] = self._least_format(self.format)
+
+    @field_serializer("format")  # a copy may have gained or lost its rules
+    def _least_format(self, _: int) -> int:
+        return FORMAT if self.decides else 1
+
+    @property
+    def warnings(self) -> list[str]:
+        stored = self.diagnostics.get("warnings")
+        return list(map(str, stored)) if isinstance(stored, list) else []
+
+    @classmethod
+    def from_order(cls, order: PartialOrder, **fields: Any) -> Self:
+        edges = tuple(Edge(before=before, after=after) for before, after in order.edges)
+        return cls(actions=order.actions, edges=edges, **fields)
+
+    def order(self) -> PartialOrder:
+        """The order that the edges alone give; raises `InputError` where they give none."""
+        return PartialOrder.from_edges(((e.before, e.after) for e in self.edges), self.actions)
+
+    def to_dict(self) -> dict[str, Any]:
+        document = self.model_dump(mode="json")
+        leading = {key: document[key] for key in ("format", "name", "actions", "edges")}
+        return leading | document
+
+    def to_json(self) -> str:
+        """A line per edge, per row of `precedence` and per action's inputs, so that diffs read."""
+
+        def text(value: Any) -> str:
+            return json.dumps(value, ensure_ascii=False)
+
+        def block(value: Any) -> str:
+            if value and isinstance(value, dict):
+                return (
+                    "{\n  "
+                    + ",\n  ".join(f"{text(k)}: {text(v)}" for k, v in value.items())
+                    + "\n }"
+                )
+            if value and isinstance(value, list) and not isinstance(value[0], str):
+                return "[\n  " + ",\n  ".join(map(text, value)) + "\n ]"
+            return text(value)
+
+        return (
+            "{\n" + ",\n".join(f" {text(k)}: {block(v)}" for k, v in self.to_dict().items()) + "\n}"
+        )
+
+    def save(self, path: PathLike) -> None:
+        write_file(path, self.to_json() + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        document = parse_json(read_text(path, limit=MAX_BYTES), path)
+        check_format("plan", isinstance(document, dict) and document.get("format"), FORMAT, path)
+        try:
+            plan = cls.model_validate(document)
+            plan.check()
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"]))
+            raise InputError(f"{path}: at {place}: {first['msg']}") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return plan
+
+    def check(self) -> None:
+        """Raises `InputError` if this plan could never run, whatever the backend."""
+        index = self.order().index
+        pairs = (*self.data_edges, *self.pinned, *self.independent)
+        named = (*self.inputs, *self.tools, *self.rules, *steps_read(self.goal))
+        for action in (*named, *(name for pair in pairs for name in pair)):
+            if action not in index:
+                raise unknown("action", action, self.actions)
+        rows = self.precedence
+        if rows and {len(rows), *map(len, rows)} != {len(index)}:
+            raise InputError("precedence needs one row and one column per action")
+        if self.decides:
+            check_terms(self.inputs, self.rules, self.goal)
+            PartialOrder.from_edges(self.data_edges, self.actions)  # a step cannot wait for itself

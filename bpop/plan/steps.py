@@ -1,0 +1,162 @@
+"""What a step does, as pure functions. Whoever runs or replays a plan takes these in turn:
+
+1. `stated_slots`, once, reads the request.
+2. `questions` names the slots that must be asked now; ask until there are none.
+3. `calls_of` gives the calls to make, or None if the step is skipped.
+4. Each call is repeated until `is_finished`, and then meets `check_result`.
+5. After a step that `ends` has made a call, nothing more starts. Otherwise `check_goal` is last.
+
+Each raises `Unbound` where the plan does not know what to do, and then the run hands back.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from bpop.plan import terms as t
+from bpop.plan.evaluate import Focus, Known, Unbound, holds, select, value_of, values_of
+from bpop.plan.model import Knowledge
+from bpop.plan.phrases import describe, phrase
+from bpop.plan.request import stated_in, value_in
+from bpop.plan.values import elements_of, same
+
+MAX_ELEMENTS = 1_000  # of one loop
+
+Schema = dict[str, Any]
+
+
+class PlannedCall(NamedTuple):
+    params: dict[str, Any]
+    element: Any = None  # of the step's loop
+
+
+def stated_slots(plan: Knowledge, request: str | None) -> dict[str, Any]:
+    """The slots whose value `request` states, once and unmistakably."""
+    values = {name: value_in(request or "", slot) for name, slot in plan.slots.items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def questions(plan: Knowledge, action: str, known: Known) -> dict[str, Schema]:
+    """A JSON schema for each slot that `action` must ask now. A skipped step asks no inputs."""
+    rule = plan.rule(action)
+    try:
+        if not is_due(plan, action, known):
+            return {}
+        unanswered = _unanswered(_call_terms(plan, action), known)
+    except Unbound:
+        unanswered = _unanswered(iter([rule.when] if rule.when else []), known)
+    return {slot.name: _schema(choice, known, slot.name) for slot, choice in unanswered}
+
+
+def fits(value: Any, schema: Mapping[str, Any]) -> bool:
+    """Whether `value` is an answer to a schema from `questions`."""
+    if "enum" in schema:
+        return any(same(value, candidate) for candidate in schema["enum"])
+    match schema.get("type"):
+        case "array":
+            return bool(isinstance(value, list) and value) and all(
+                fits(element, schema["items"]) for element in value
+            )
+        case "object":
+            fields = schema["properties"]
+            whole = isinstance(value, dict) and value.keys() == fields.keys()
+            return whole and all(fits(value[name], fields[name]) for name in fields)
+        case "string":
+            return isinstance(value, str) and bool(value.strip())
+    return value is not None
+
+
+def is_due(plan: Knowledge, action: str, known: Known) -> bool:
+    when = plan.rule(action).when
+    return not when or holds(when, known)
+
+
+def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | None:
+    """All of a step's calls, so that a loop that cannot finish is never begun."""
+    rule, inputs = plan.rule(action), plan.inputs.get(action, {})
+    if not is_due(plan, action, known):
+        return None
+    _check_slots(_call_terms(plan, action), known)
+    loop = rule.for_each
+    elements = select(loop.over, loop.where, known) if loop else [None]
+    if loop and len(elements) > MAX_ELEMENTS:
+        raise Unbound(
+            f"{describe(loop.over)} has {len(elements):,} elements, and a loop takes at most "
+            f"{MAX_ELEMENTS:,}"
+        )
+    return [PlannedCall(values_of(inputs, known, Focus(one)), one) for one in elements]
+
+
+def is_finished(rule: t.Rule, known: Known, call: PlannedCall, result: Any) -> bool:
+    return not rule.until or holds(rule.until.condition, known, Focus(call.element, result))
+
+
+def check_result(rule: t.Rule, known: Known, call: PlannedCall, result: Any) -> None:
+    if rule.expect:
+        _demand(rule.expect, known, Focus(call.element, result), "the plan expects that")
+
+
+def check_goal(plan: Knowledge, known: Known) -> None:
+    if plan.goal:
+        _demand(plan.goal, known, Focus(), "the goal is not met, which is that")
+
+
+def _demand(condition: t.Condition, known: Known, focus: Focus, lead: str) -> None:
+    for part in condition.of if isinstance(condition, t.And) else (condition,):
+        try:
+            met = holds(part, known, focus)
+        except Unbound as gap:
+            raise type(gap)(f"{lead} {phrase(part)}, but {gap}") from None
+        if not met:
+            raise Unbound(f"{lead} {phrase(part)}")
+
+
+def _call_terms(plan: Knowledge, action: str) -> Iterator[t.Term]:
+    """What a step that is due needs for its calls."""
+    return filter(None, (plan.rule(action).for_each, *plan.inputs.get(action, {}).values()))
+
+
+def _slots_in(terms: Iterator[t.Term]) -> list[t.Slot]:
+    """Those that are needed, as against merely tested for being given."""
+    nodes = [node for term in terms for node in t.walk(term)]
+    tested = {node.of.name for node in nodes if isinstance(node, t.Given)}
+    slots = {node.name: node for node in nodes if isinstance(node, t.Slot)}
+    return [slot for name, slot in slots.items() if name not in tested]
+
+
+def _unanswered(terms: Iterator[t.Term], known: Known) -> list[tuple[t.Slot, t.Choice]]:
+    return [
+        (slot, slot.ask)
+        for slot in _slots_in(terms)
+        if slot.ask and slot.name not in known.slots and _lacks_default(slot, known)
+    ]
+
+
+def _lacks_default(slot: t.Slot, known: Known) -> bool:
+    """A default does not stand in for a request whose value is there but unclear."""
+    return slot.default is None or bool(stated_in(known.request or "", slot.contexts))
+
+
+def _check_slots(terms: Iterator[t.Term], known: Known) -> None:
+    """A choice must be one of those on offer, whoever made it."""
+    for slot in _slots_in(terms):
+        if slot.name not in known.slots:
+            if slot.contexts and _lacks_default(slot, known):
+                raise Unbound(f"the request does not state one {slot.name}")
+        elif slot.ask and (slot.ask.among or slot.ask.fields):
+            schema = _schema(slot.ask, known, slot.name)
+            if not fits(known.slots[slot.name], schema):
+                raise Unbound(f"the value of {slot.name} is not among those on offer")
+
+
+def _schema(choice: t.Choice, known: Known, name: str) -> Schema:
+    schema: Schema = {"type": "string"} if choice.text else {}
+    if choice.fields:
+        fields = {key: _schema(own, known, key) for key, own in choice.fields.items()}
+        schema = {"type": "object", "properties": fields, "required": list(fields)}
+    elif choice.among:
+        if not (candidates := elements_of(value_of(choice.among, known))):
+            raise Unbound(f"{describe(choice.among)} offers nothing for {name}")
+        schema = {"enum": candidates}
+    if choice.many:
+        schema = {"type": "array", "items": schema, "minItems": 1}
+    return schema | ({"description": choice.question} if choice.question else {})

@@ -1,0 +1,96 @@
+"""A run's outcome. It is also a trace, so `bpop infer` can learn from it."""
+
+import contextlib
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from bpop.plan.bindings import Unbound, resolve
+from bpop.privacy.redact import Redactor
+from executors.backends.conversion import plain
+from executors.backends.registry import Registry
+from executors.journal.ledger import Call, Ledger
+
+if TYPE_CHECKING:
+    from executors.engine.spec import RunSpec
+
+
+class Report(TypedDict):
+    id: str
+    status: str  # success, handed_back, failed or interrupted
+    error: str | None
+    plan: str | None
+    mode: str
+    backend: str
+    planner: str
+    planner_calls: int
+    tokens: int | None  # None unless a model reported them
+    fallbacks: list[list[str]]
+    seconds: float
+    calls: list[dict[str, Any]]
+    created: list[dict[str, Any]]  # each call that changed something, with the new ids if known
+    in_doubt: list[str]
+    request: str | None
+    skipped: list[str]
+    warnings: list[str]
+    # For whoever goes on from a run that did not succeed:
+    pending: list[str]  # the steps neither done nor skipped
+    needs: dict[str, Any]  # the JSON schema of each slot whose value would help
+    known: dict[str, Any]  # "slots", and the finished steps' "results"
+
+
+def report_of(
+    spec: "RunSpec", registry: Registry, ledger: Ledger, redact: Redactor, status: str, reason: str
+) -> Report:
+    unfinished = (call for call in ledger.latest.values() if call.state != "done")
+    errors = [f"{call.action}: {call.error}" for call in unfinished if call.error]
+    # A poll is listed once.
+    took_effect = {
+        call.action if call.step else id(call): call for call in ledger.calls if call.took_effect
+    }
+    calls = [_traced(call, redact) for call in ledger.calls]
+    return Report(
+        id=spec.id,
+        status=status,
+        error=None if status == "success" else redact("; ".join(filter(None, [*errors, reason]))),
+        plan=spec.plan.name,
+        mode=spec.mode,
+        backend=spec.backend.name.partition(":")[0],
+        planner=spec.planner.name,
+        planner_calls=ledger.planner_calls,
+        tokens=ledger.tokens,
+        fallbacks=ledger.fallbacks,
+        seconds=ledger.seconds,
+        calls=calls,
+        created=[
+            {"action": call.action, "id": redact(_created_id(call, registry))}
+            for call in took_effect.values()
+            if not registry.tools[call.tool].read_only
+        ],
+        in_doubt=[call.action for call in ledger.calls if call.state == "doubt"],
+        request=redact(spec.request),
+        skipped=list(ledger.skipped),
+        warnings=[redact(warning) for warning in spec.plan.warnings],
+        pending=[],
+        needs={},
+        known={},
+    )
+
+
+def _traced(call: Call, redact: Redactor) -> dict[str, Any]:
+    traced = {
+        "action": call.tool,
+        "step": call.action,
+        "params": redact(plain(call.params)),
+        "result": redact(plain(call.result)),
+        "ok": call.state == "done",
+        "start": call.start,
+        "end": call.start if call.end is None else call.end,
+        "by": "plan" if call.inputs is None else "planner",
+    }
+    return traced | ({"error": redact(call.error)} if call.error else {})
+
+
+def _created_id(call: Call, registry: Registry) -> Any:
+    with contextlib.suppress(Unbound):
+        if source := registry.tools[call.tool].creates:
+            return plain(resolve(source, {"params": call.params, "result": call.result}, {}))
+    return None
