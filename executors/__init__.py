@@ -24,7 +24,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 async def run_async(
     plan: "Plans | None" = None, backend: "Target | None" = None, **options: Any
 ) -> "Report":
-    """Run `plan`, or the plan at that path. One that cannot run raises `InputError` at once.
+    """Run `plan`, or the plan at that path, or the one in a folder that the request asks for.
+
+    A plan that cannot run raises `InputError` at once.
 
     `backend` is a module, a list or a mapping of tools, an open `Backend`, or a name as for
     `--backend`; by default the simulator. `options` are the fields of
@@ -33,11 +35,15 @@ async def run_async(
 
     Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
     """
+    from executors.choosing import Refused
     from executors.engine.options import Options
     from executors.job import prepare
 
-    async with prepare(plan, backend, Options(**options)) as job:
-        return cast("Report", job.preview()) if job.options.dry_run else await job.run()
+    try:
+        async with prepare(plan, backend, Options(**options)) as job:
+            return cast("Report", job.preview()) if job.options.dry_run else await job.run()
+    except Refused as refusal:
+        return refusal.report
 
 
 def run(plan: "Plans | None" = None, backend: "Target | None" = None, **options: Any) -> "Report":

@@ -14,23 +14,25 @@ from typing import Any
 
 from bpop.errors import InputError
 from bpop.files.storage import PathLike
+from bpop.plan import folder
 from bpop.plan.model import Plan
 from bpop.privacy.redact import MASK
 from executors.backends import GIVEN, Backend, BackendSpec
 from executors.backends.python.backend import PythonBackend, as_backend
 from executors.backends.python.callables import Tools
 from executors.backends.threads import in_thread
+from executors.choosing import choose
 from executors.engine.explore import explore
 from executors.engine.options import Options, limits_of
 from executors.engine.retries import Patience
 from executors.engine.spec import RunSpec
 from executors.engine.summary import Report
-from executors.planners import Intent, PlannerSpec
+from executors.planners import PlannerSpec
 from executors.program.binding import Program
 from executors.program.preview import dry_run
 from executors.runner import Runner
 
-Plans = Plan | PathLike | Mapping[str, Plan]  # of several, the planner picks by the request
+Plans = Plan | PathLike | Mapping[str, Plan]  # of several, the request picks one
 Target = str | Backend | Tools
 
 EDITED = "the run goes on with the plan in its journal, so edits to the plan are not used"
@@ -96,7 +98,7 @@ class Job:
 async def prepare(
     plan: Plans | None, target: Target | None, options: Options
 ) -> AsyncIterator[Job]:
-    """Raises `InputError`, or `PlannerError` if the planner could not read the request."""
+    """Raises `InputError`; `Refused` for a request that is not understood; or `PlannerError`."""
     spec = _resumed(target, options) if options.resume else await _fresh(plan, target, options)
     patience = Patience(attempts=options.attempts, timeout=options.timeout)
     planner = options.planners(len(spec.plan.actions))[0]
@@ -131,37 +133,26 @@ def load_plan(plan: Plan | PathLike) -> Plan:
     return Plan.load(Path(plan, "plan.json") if Path(plan).is_dir() else plan)
 
 
+def load_plans(plans: Plans | None) -> Mapping[str, Plan]:
+    if isinstance(plans, Plan):
+        return {plans.name or "plan": plans}
+    return plans or {} if isinstance(plans, Mapping | None) else folder.load_plans(plans)
+
+
 async def _fresh(plans: Plans | None, target: Target | None, options: Options) -> RunSpec:
-    backend = _named("sim" if target is None else target, options)
-    plan, intent = await _choose(plans, options)
+    backend, now = _named("sim" if target is None else target, options), options.time()
+    plan, slots, intent = await choose(load_plans(plans), options, now)
     return RunSpec(
         plan,
         backend,
         options.mode or "expert",
-        (intent.slots if intent else {}) | dict(options.slots or {}),
+        slots,
         options.strict,
         intent=intent,
         journals=options.folder,
         request=options.request,
+        now=now,
     )
-
-
-async def _choose(plans: Plans | None, options: Options) -> tuple[Plan, Intent | None]:
-    """The plan, with what the planner read in the request. It is asked only if it must be."""
-    if isinstance(plans, Plan):
-        plans = {plans.name or "plan": plans}
-    elif plans is not None and not isinstance(plans, Mapping):
-        plans = {str(plans): load_plan(plans)}
-    if not plans or (len(plans) > 1 and not options.request):
-        raise InputError("give a plan, several plans and a request, or a run to resume")
-    first, *others = plans.values()
-    if not others and (options.slots or not options.request or first.decides):
-        return first, None
-    planner = options.own_planner or options.planners()[0].open()
-    if not others and not hasattr(planner, "parse"):
-        return first, None
-    intent = await planner.parse(options.request or "", plans)
-    return plans[intent.plan], intent
 
 
 def _resumed(target: Target | None, options: Options) -> RunSpec:
@@ -225,8 +216,9 @@ async def _open(
     return await stack.enter_async_context(await in_thread(make) if spec.backend.is_mcp else make())
 
 
-def _differs(plan: Plan | PathLike, kept: Plan) -> bool:
-    parts = {"actions", "edges", "inputs", "tools", "rules", "goal"}
-    return load_plan(plan).model_dump(mode="json", include=parts) != kept.model_dump(
-        mode="json", include=parts
-    )
+def _differs(plans: Plan | PathLike, kept: Plan) -> bool:
+    def essence(plan: Plan) -> dict[str, Any]:
+        parts = {"actions", "edges", "inputs", "tools", "rules", "goal"}
+        return plan.without_contexts().model_dump(mode="json", include=parts)
+
+    return essence(kept) not in map(essence, load_plans(plans).values())

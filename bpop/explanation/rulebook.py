@@ -9,6 +9,7 @@ from bpop.plan.model import Plan
 from bpop.plan.phrases import describe, phrase, rule_phrases, slot_phrase
 
 GOAL = "the goal"
+_DECIDING = t.Pick | t.Switch | t.Apply | t.First | t.Agreed
 
 
 class Entry(NamedTuple):
@@ -35,14 +36,21 @@ class Rulebook:
 
 def rulebook_of(plan: Plan) -> Rulebook:
     nodes = (node for term in plan.terms() for node in t.walk(term) if isinstance(node, t.Pick))
-    picks = [describe(_plain(node.model_copy(update={"make": t.Item()})))[1:-1] for node in nodes]
+    picks = [
+        describe(without_rivals(node.model_copy(update={"make": t.Item()})))[1:-1] for node in nodes
+    ]
     recurring = sorted({pick for pick in picks if picks.count(pick) > 1}, key=lambda p: (len(p), p))
     book = Rulebook(picks={f"pick{number}": pick for number, pick in enumerate(recurring, 1)})
     support = plan.diagnostics.get("support") or {}
     for step, part, term, words in _parts(plan):
         tally = support.get("" if step == GOAL else step, {}).get(part, {})
-        rivals = (own for node in t.walk(term) if isinstance(node, t.Agree) for own in node.of[1:])
-        caution = list(dict.fromkeys(book.shortened(phrase(_plain(own))) for own in rivals))
+        rivals = (
+            own
+            for node in t.walk(term)
+            if isinstance(node, t.Agree | t.Agreed)
+            for own in node.of[1:]
+        )
+        caution = list(dict.fromkeys(book.shortened(_words(without_rivals(own))) for own in rivals))
         counts = tally.get("for"), tally.get("against"), tuple(tally.get("examples", ()))
         book.entries.append(Entry(step, part, book.shortened(words), caution, *counts))
     book.slots.update(
@@ -53,24 +61,26 @@ def rulebook_of(plan: Plan) -> Rulebook:
 
 def _parts(plan: Plan) -> Iterator[tuple[str, str, t.Term, str]]:
     for action in plan.actions:
-        for part in ("when", "for_each", "until", "expect", "ends"):
+        for part in ("when", "requires", "for_each", "until", "expect", "ends"):
             if value := getattr(plan.rule(action), part):
                 rule = t.Rule(**{part: value})
-                yield action, part, rule, rule_phrases(_plain(rule))[0]
+                yield action, part, rule, rule_phrases(without_rivals(rule))[0]
         for name, source in plan.inputs.get(action, {}).items():
             nodes = list(t.walk(source))
-            decided = any(isinstance(n, t.Pick | t.Switch) or getattr(n, "where", 0) for n in nodes)
+            decided = any(isinstance(n, _DECIDING) or getattr(n, "where", 0) for n in nodes)
             if decided and not isinstance(source, t.Slot):
-                yield action, name, source, f"{name} = {describe(_plain(source))}"
+                yield action, name, source, f"{name} = {describe(without_rivals(source))}"
     goals = plan.goal.of if isinstance(plan.goal, t.And) else (plan.goal,)
     for number, goal in enumerate(filter(None, goals)):
-        yield GOAL, str(number), goal, phrase(_plain(goal))
+        yield GOAL, str(number), goal, phrase(without_rivals(goal))
 
 
-def _plain(term: t.AnyTerm) -> t.AnyTerm:
-    """Without its rivals."""
+def _words(term: Any) -> str:
+    return phrase(term) if t.is_condition(term) else describe(term)
 
+
+def without_rivals(term: t.AnyTerm) -> t.AnyTerm:
     def first(node: Any) -> Any:
-        return node.of[0] if isinstance(node, t.Agree) else node
+        return node.of[0] if isinstance(node, t.Agree | t.Agreed) else node
 
     return t.transform(term, first)

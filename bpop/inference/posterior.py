@@ -17,7 +17,7 @@ from bpop.order import PartialOrder
 from bpop.plan.model import Edge, Evidence, Knowledge, Plan
 from bpop.traces.log import Log
 
-FORMAT = 2  # the newest; a posterior whose knowledge decides nothing is written as format 1
+FORMAT = 3  # the newest; a posterior has the format that its plan would
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +107,7 @@ class Posterior:
         log = self.log
         header = {
             "kind": "posterior",
-            "format": FORMAT if self.knowledge.decides else 1,
+            "format": self.knowledge.least_format,
             "actions": self.actions,
             "variables": VARIABLES,
             "settings": asdict(self.settings),

@@ -7,10 +7,12 @@ only `and` and `or` get past it, where their other parts settle the answer.
 import json
 import re
 from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bpop.plan import terms as t
+from bpop.plan.functions import FUNCTIONS, NO_ANSWER
 from bpop.plan.phrases import describe, phrase
 from bpop.plan.request import is_denied
 from bpop.plan.values import decoded, elements_of, identity, magnitude, mentions, pairs_in, same
@@ -20,6 +22,10 @@ UNRECORDED: Any = object()  # in a replay, the result of a read that the logged 
 
 class Unbound(LookupError):
     """A source or a condition has no value in this run."""
+
+
+class Missing(Unbound):
+    """There is no such thing: the step was skipped, or its result has no such field or element."""
 
 
 class Unrecorded(Unbound):
@@ -35,6 +41,7 @@ class Known:
     request: str | None = None
     skipped: Container[str] = ()
     elements: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    now: str | None = None
 
 
 class Focus(NamedTuple):
@@ -96,6 +103,27 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
             if word := word_after(source.after, str(value_of(source.of, known, focus))):
                 return word
             raise Unbound(f"the result of {source.of.action} has nothing after {source.after!r}")
+        case t.Now():
+            if known.now is None:
+                raise Unrecorded("the log does not say when the run was made")
+            return known.now
+        case t.Apply():
+            return _applied(source, known, focus)
+        case t.First():
+            for choice in source.of[:-1]:
+                with suppress(Missing):
+                    if (value := value_of(choice, known, focus)) is not None:
+                        return value
+            return value_of(source.of[-1], known, focus)
+        case t.Agreed():
+            value, *others = (value_of(rival, known, focus) for rival in source.of)
+            for rival, other in zip(source.of[1:], others, strict=True):
+                if not same(value, other):
+                    raise Unbound(
+                        f"{describe(source.of[0])} is {_brief(value)}, but {describe(rival)} is "
+                        f"{_brief(other)}, and no logged run was such a case"
+                    )
+            return value
 
 
 def values_of(sources: t.Inputs, known: Known, focus: Focus = NOWHERE) -> dict[str, Any]:
@@ -146,6 +174,8 @@ def holds(condition: t.Condition, known: Known, focus: Focus = NOWHERE) -> bool:
                     one, other = phrase(first, holds=verdict), phrase(rival, holds=not verdict)
                     raise Unbound(f"{one}, but {other}, and no logged run was such a case")
             return verdict
+        case t.Test():
+            return bool(_applied(condition, known, focus))
 
 
 def select(
@@ -170,7 +200,7 @@ def follow(value: Any, path: t.Steps, owner: str) -> Any:
         try:
             value = value[step]
         except (LookupError, TypeError):
-            raise Unbound(f"{owner} has no {'.'.join(map(str, path))}") from None
+            raise Missing(f"{owner} has no {'.'.join(map(str, path))}") from None
     return value
 
 
@@ -181,8 +211,23 @@ def word_after(lead: str, text: str) -> str | None:
 
 def _result(action: str, known: Known) -> Any:
     if action not in known.results:
-        raise Unbound(f"{action} {'was skipped' if action in known.skipped else 'has not run yet'}")
+        raise (
+            Missing(f"{action} was skipped")
+            if action in known.skipped
+            else Unbound(f"{action} has not run yet")
+        )
     return known.results[action]
+
+
+def _applied(term: t.Apply | t.Test, known: Known, focus: Focus) -> Any:
+    values = [value_of(part, known, focus) for part in term.of]
+    if any(isinstance(value, list) and UNRECORDED in value for value in values):
+        raise Unrecorded(f"the log does not hold all of {describe(term.of[0])}")
+    try:
+        return FUNCTIONS[term.function](*values)
+    except NO_ANSWER as error:
+        why = error if type(error) is ValueError else f"it has no {term.function}"
+        raise Unbound(f"{describe(term.of[0])} is {_brief(values[0])}: {why}") from None
 
 
 def _case_of(source: t.Source, known: Known, focus: Focus) -> t.Source:
@@ -220,7 +265,9 @@ def _pick(pick: t.Pick, known: Known, focus: Focus) -> Focus:
         best = min(sizes) if pick.least else max(sizes)
         matches = [one for one, size in zip(matches, sizes, strict=True) if size == best]
     if len(matches) != 1:
-        raise Unbound(f"{len(matches) or 'no'} elements fit {describe(pick)}")
+        raise (Unbound if matches else Missing)(
+            f"{len(matches) or 'no'} elements fit {describe(pick)}"
+        )
     return matches[0]
 
 

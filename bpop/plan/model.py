@@ -1,7 +1,7 @@
 """The plan: what to call, what must come first, and where each input comes from."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer
@@ -10,10 +10,21 @@ from bpop.errors import InputError, unknown
 from bpop.files.storage import PathLike, check_format, write_file
 from bpop.files.text import parse_json, read_text
 from bpop.order import Pair, PartialOrder
-from bpop.plan.soundness import check_terms, needs_format_2
-from bpop.plan.terms import Condition, Inputs, Rule, Slot, Term, steps_read, unless_used, walk
+from bpop.plan.soundness import check_terms, check_wording, needs_format_2, needs_format_3
+from bpop.plan.terms import (
+    Condition,
+    Inputs,
+    Rule,
+    Slot,
+    Term,
+    Wording,
+    steps_read,
+    transform,
+    unless_used,
+    walk,
+)
 
-FORMAT = 2  # the newest; a plan that decides nothing is written as format 1
+FORMAT = 3  # the newest; a plan is written in the oldest format that can hold it
 MAX_ACTIONS = 2_000
 MAX_BYTES = 128 * 2**20
 
@@ -43,11 +54,20 @@ class Knowledge(BaseModel):
     rules: dict[str, Rule] = unless_used({})  # by action
     goal: Condition | None = unless_used(None)  # must hold at the end, unless a step ended the run
     marks: dict[str, bool] = unless_used({})  # the fields that a user called secret, or harmless
+    # The requests that it may act on. With None, it acts on any and reads only its slots there.
+    wordings: tuple[Wording, ...] | None = unless_used(None)
 
     @property
     def decides(self) -> bool:
         """Whether this holds anything that format 1 cannot."""
-        return bool(self.rules or self.goal or self.marks) or any(map(needs_format_2, self.terms()))
+        ruled = bool(self.rules or self.goal or self.marks) or self.wordings is not None
+        return ruled or any(map(needs_format_2, self.terms()))
+
+    @property
+    def least_format(self) -> int:
+        if not self.decides:
+            return 1
+        return 3 if self.wordings is not None or any(map(needs_format_3, self.terms())) else 2
 
     @property
     def data_edges(self) -> list[Pair]:
@@ -75,6 +95,22 @@ class Knowledge(BaseModel):
     def tool(self, action: str) -> str:
         return self.tools.get(action, action)
 
+    def changed(self, change: Callable[[Any], Any]) -> Self:
+        """A copy with `change` applied to every term of its inputs, rules and goal."""
+        inputs = {
+            action: {name: transform(source, change) for name, source in own.items()}
+            for action, own in self.inputs.items()
+        }
+        rules = {action: transform(rule, change) for action, rule in self.rules.items()}
+        goal = self.goal and transform(self.goal, change)
+        return self.model_copy(update={"inputs": inputs, "rules": rules, "goal": goal})
+
+    def without_contexts(self) -> Self:
+        def change(node: Any) -> Any:
+            return node.model_copy(update={"contexts": ()}) if isinstance(node, Slot) else node
+
+        return self.changed(change)
+
 
 class Plan(Knowledge):
     """A partial order to execute. `edges` is its cover; `precedence[i][j]` follows `actions`."""
@@ -88,11 +124,11 @@ class Plan(Knowledge):
     diagnostics: dict[str, Any] = {}
 
     def model_post_init(self, _: Any) -> None:
-        vars(self)["format"] = self._least_format(self.format)
+        vars(self)["format"] = self.least_format
 
     @field_serializer("format")  # a copy may have gained or lost its rules
-    def _least_format(self, _: int) -> int:
-        return FORMAT if self.decides else 1
+    def _written_format(self, _: int) -> int:
+        return self.least_format
 
     @property
     def warnings(self) -> list[str]:
@@ -164,5 +200,7 @@ class Plan(Knowledge):
         if rows and {len(rows), *map(len, rows)} != {len(index)}:
             raise InputError("precedence needs one row and one column per action")
         if self.decides:
+            for wording in self.wordings or ():
+                check_wording(wording)
             check_terms(self.inputs, self.rules, self.goal)
             PartialOrder.from_edges(self.data_edges, self.actions)  # a step cannot wait for itself

@@ -5,6 +5,8 @@ from typing import Any
 
 from bpop.plan import terms as t
 
+TODAY = t.Apply(function="day", of=(t.Now(),))
+
 
 def describe(source: t.Source) -> str:
     """`source` in a few words."""
@@ -47,6 +49,15 @@ def describe(source: t.Source) -> str:
             return f"text({', '.join(map(describe, source.parts))})"
         case t.Excerpt():
             return f"the word after {source.after!r} in {describe(source.of)}"
+        case t.Now():
+            return "now"
+        case t.Apply():
+            return _call(source)
+        case t.First():
+            return f"({', or else '.join(map(describe, source.of))})"
+        case t.Agreed():
+            first, *rivals = map(describe, source.of)
+            return f"{first} [must agree with: {'; '.join(rivals)}]" if rivals else first
 
 
 def phrase(condition: t.Condition, *, holds: bool = True) -> str:
@@ -86,11 +97,17 @@ def phrase(condition: t.Condition, *, holds: bool = True) -> str:
         case t.Agree():
             first, *rivals = (phrase(part, holds=holds) for part in condition.of)
             return f"{first} [must agree with: {'; '.join(rivals)}]" if rivals else first
+        case t.Test(function="before", of=(left, right)):
+            return f"{describe(left)} {verb} before {describe(right)}"
+        case t.Test():
+            return _call(condition) if holds else f"not {_call(condition)}"
 
 
 def rule_phrases(rule: t.Rule) -> list[str]:
     """A clause for each part of `rule`."""
     clauses = [f"when {phrase(rule.when)}"] if rule.when else []
+    if rule.requires:
+        clauses.append(f"requires that {phrase(rule.requires)}")
     if loop := rule.for_each:
         clauses.append(f"for each of {_among(loop.over, loop.where)}")
     if until := rule.until:
@@ -124,6 +141,14 @@ def _answer(choice: t.Choice) -> str:
     if choice.among:
         return f"{'some' if choice.many else 'one'} of {describe(choice.among)}"
     return "a list" if choice.many else "text" if choice.text else "a value"
+
+
+def _call(term: t.Apply | t.Test) -> str:
+    """A phrase's reading is shown without the time and the conventions that it rests on."""
+    if term == TODAY:
+        return "today"
+    read = term.function in ("date", "first_day", "last_day", "time")
+    return f"{term.function}({', '.join(map(describe, term.of[: 1 if read else None]))})"
 
 
 def _among(over: t.Source, where: t.Condition | None) -> str:

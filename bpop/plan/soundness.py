@@ -1,18 +1,38 @@
 """What can be told of a plan's terms without running them."""
 
 from collections.abc import Container, Mapping
+from inspect import signature
 
-from bpop.errors import InputError
+from bpop.errors import InputError, unknown
 from bpop.plan import terms as t
+from bpop.plan.functions import TESTS, VALUES
+from bpop.plan.wordings import Gap, pattern_of
 
 MAX_NESTING = 30
 
 _FORMAT_1 = (t.Constant, t.Output, t.Item, t.Record, t.Array, t.Json, t.Join, t.Excerpt)
 
 
+_FORMAT_3 = (t.Now, t.Apply, t.First, t.Agreed, t.Test)
+
+
 def needs_format_2(term: t.Term) -> bool:
     # The parts that format 2 gave to `Slot` and `Each` are all terms of new kinds.
     return not all(isinstance(node, (*_FORMAT_1, t.Slot, t.Each)) for node in t.walk(term))
+
+
+def needs_format_3(term: t.Term) -> bool:
+    requires = isinstance(term, t.Rule) and term.requires is not None
+    return requires or any(isinstance(node, _FORMAT_3) for node in t.walk(term))
+
+
+def check_wording(wording: t.Wording) -> None:
+    try:
+        names = {gap.name for gap in pattern_of(wording.text) if isinstance(gap, Gap)}
+    except ValueError:
+        raise InputError(f"the wording {wording.text!r} has a lone brace; double it") from None
+    if names != wording.holes.keys():
+        raise InputError(f"the wording {wording.text!r} does not name exactly its holes")
 
 
 def check_terms(
@@ -26,6 +46,7 @@ def check_terms(
     for action, rule in rules.items():
         place = f"the rule of {action}"
         _check(rule.when, place, loops)
+        _check(rule.requires, place, loops)
         if rule.for_each:
             _check(rule.for_each.over, place, loops)
             _check(rule.for_each.where, place, loops, element=True)
@@ -55,6 +76,12 @@ def _check(
         raise InputError(f"{place}: {term.action} is no loop, so it has no result per element")
     if isinstance(term, t.Reply) and not reply:
         raise InputError(f"{place}: only until and expect have a reply to read")
+    if isinstance(term, t.Apply | t.Test):
+        functions = VALUES if isinstance(term, t.Apply) else TESTS
+        if term.function not in functions:
+            raise InputError(f"{place}: {unknown('function', term.function, functions)}")
+        if len(term.of) != len(signature(functions[term.function]).parameters):
+            raise InputError(f"{place}: {term.function} does not take {len(term.of)} values")
     for child in t.children(term):
         inside = element or (isinstance(term, t.Each | t.Pick) and child is not term.over)
         _check(child, place, loops, element=inside, reply=reply, depth=depth + 1)

@@ -1,8 +1,8 @@
 """What a step does, as pure functions. Whoever runs or replays a plan takes these in turn:
 
-1. `stated_slots`, once, reads the request.
+1. The request is read, once: by `bpop.plan.reading`, or with no wordings by `stated_slots`.
 2. `questions` names the slots that must be asked now; ask until there are none.
-3. `calls_of` gives the calls to make, or None if the step is skipped.
+3. `calls_of` checks what the step requires, and gives its calls, or None if it is skipped.
 4. Each call is repeated until `is_finished`, and then meets `check_result`.
 5. After a step that `ends` has made a call, nothing more starts. Otherwise `check_goal` is last.
 
@@ -76,6 +76,8 @@ def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | 
     if not is_due(plan, action, known):
         return None
     _check_slots(_call_terms(plan, action), known)
+    if rule.requires:
+        _demand(rule.requires, known, Focus(), "the plan requires that")
     loop = rule.for_each
     elements = select(loop.over, loop.where, known) if loop else [None]
     if loop and len(elements) > MAX_ELEMENTS:

@@ -11,7 +11,7 @@ while it is unused, so that a plan which decides nothing is still format 1.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -77,6 +77,12 @@ class Request(Term):
     """The text of the run's request."""
 
     kind: Literal["request"] = "request"
+
+
+class Now(Term):
+    """The time at which the run began, as ISO text."""
+
+    kind: Literal["now"] = "now"
 
 
 class Output(Term):
@@ -190,6 +196,37 @@ class Excerpt(Term):
     after: str
 
 
+class Apply(Term):
+    """One of `bpop.plan.functions`, applied to the values `of` some sources."""
+
+    kind: Literal["apply"] = "apply"
+    function: str
+    of: tuple["Source", ...]
+
+
+class First(Term):
+    """The first of these that exists: its step ran, and its field or its element is there."""
+
+    kind: Literal["first"] = "first"
+    of: tuple["Source", ...] = Field(min_length=1)
+
+
+class Agreed(Term):
+    """Sources that the logs cannot tell apart. Where they differ, nothing is known."""
+
+    kind: Literal["agreed"] = "agreed"
+    of: tuple["Source", ...] = Field(min_length=1)
+
+
+class Test(Term):
+    """Like `Apply`, for a function that says yes or no."""
+
+    __test__ = False  # for pytest, which would take it for a class of tests
+    kind: Literal["test"] = "test"
+    function: str
+    of: tuple["Source", ...]
+
+
 class Equal(Term):
     kind: Literal["equal"] = "equal"
     left: "Source"
@@ -279,11 +316,15 @@ Source = Annotated[
     | Array
     | Json
     | Join
-    | Excerpt,
+    | Excerpt
+    | Now
+    | Apply
+    | First
+    | Agreed,
     Field(discriminator="kind"),
 ]
 Condition = Annotated[
-    Equal | Less | Among | Contains | Empty | Ran | Given | Not | And | Or | Agree,
+    Equal | Less | Among | Contains | Empty | Ran | Given | Not | And | Or | Agree | Test,
     Field(discriminator="kind"),
 ]
 Inputs = dict[str, Source]
@@ -309,6 +350,31 @@ class Rule(Term):
     expect: Condition | None = unless_used(None)
     ends: bool = unless_used(False)
     after: tuple[str, ...] = unless_used(())  # steps that could make stale what this one reads
+    requires: Condition | None = unless_used(None)  # of a step that is due, or the run hands back
+
+
+class Hole(Term):
+    """What may stand at one place in a wording."""
+
+    kind: Literal["number", "time", "date", "duration", "email", "code", "quote", "line", "words"]
+    among: tuple[str, ...] = unless_used(())  # if given, nothing else may
+    many: bool = unless_used(False)  # a list, as in "a, b and c"
+    shapes: tuple[str, ...] = unless_used(())  # of a code, as in "ORD-*"
+    words: int = Field(default=1, ge=1, le=10_000, exclude_if=lambda most: most == 1)
+    allows: tuple[str, ...] = unless_used(())  # the function words that logged values had
+    case: Literal["", "lower", "upper", "title"] = unless_used("")  # of all logged values
+
+
+class Wording(Term):
+    """A request as the logs have it, with `{name}` for each hole. A hole fills the slot of its
+    name, or has no effect if there is none."""
+
+    text: str = Field(max_length=20_000)
+    holes: dict[str, Hole] = unless_used({})
+
+
+def is_condition(term: Term) -> bool:
+    return isinstance(term, get_args(get_args(Condition)[0]))
 
 
 def children(term: Term) -> Iterator[Term]:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date, datetime
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,8 @@ class Options:
 
     request: str | None = field(default=None, repr=False)
     slots: Mapping[str, Any] | None = field(default=None, repr=False)
+    now: datetime | date | str | None = None  # from which the request's dates count
+    any_wording: bool = False
     mode: str | None = None  # expert, or what the resumed run had
     strict: bool = False
     dry_run: bool = False
@@ -77,6 +80,23 @@ class Options:
     @property
     def own_planner(self) -> Planner | None:
         return None if isinstance(self.planner, PlannerSpec) else self.planner
+
+    @property
+    def has_model(self) -> bool:
+        """Whether there is a planner that can read a request."""
+        return (
+            hasattr(self.own_planner, "parse")
+            if self.own_planner
+            else bool(self.planners()[0].model)
+        )
+
+    def time(self) -> str:
+        """`now`, or else the present, as ISO text."""
+        try:
+            now = datetime.fromisoformat(str(self.now)) if self.now else datetime.now().astimezone()
+        except ValueError:
+            raise InputError(f"now is {self.now!r}; write it as in 2026-03-31T14:05") from None
+        return now.isoformat(timespec="seconds")
 
     def planners(self, actions: int = 0) -> list[PlannerSpec]:
         """One for each model and temperature. The default budget grows with the `actions`."""

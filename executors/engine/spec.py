@@ -3,6 +3,7 @@
 import secrets
 import time
 from dataclasses import asdict, dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -48,6 +49,7 @@ class RunSpec:
     assume_done: dict[str, Any] = field(default_factory=dict, repr=False)  # with their results
     assume_failed: tuple[str, ...] = ()
     request: str | None = field(default=None, repr=False)
+    now: str = field(default_factory=lambda: datetime.now().astimezone().isoformat("T", "seconds"))
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -69,6 +71,7 @@ class RunSpec:
             strict=self.strict,
             invent_secrets=self.backend.name == "sim",
             request=self.request,
+            now=self.now,
         )
 
     def header(self, program: Program, region: str | None, redact: Redactor) -> dict[str, Any]:
@@ -81,7 +84,7 @@ class RunSpec:
         backend = asdict(self.backend) | {"name": self.backend.shown, "region": region}
         slots = program.shown_slots
         header = {
-            "format": 2 if program.decides or not self.backend.in_format_1 else 1,
+            "format": max(plan.least_format, 1 if self.backend.in_format_1 else 2),
             "plan": plan.model_dump(mode="json"),
             "backend": redact(backend),
             "limits": asdict(self.limits),
@@ -90,6 +93,7 @@ class RunSpec:
             "slots": redact(plain(slots)),
             "kinds": {name: kinds for name in slots if (kinds := kinds_in(slots[name]))},
         }
+        header |= {"now": self.now} if header["format"] == 3 else {}
         return header | ({"request": redact(self.request)} if self.request else {})
 
     @classmethod
@@ -119,6 +123,7 @@ class RunSpec:
                 journals=journals,
                 request=header.get("request"),
             )
+            stored = replace(stored, now=header.get("now", stored.now))
         except (KeyError, TypeError, AttributeError, ValidationError) as error:
             raise InputError(f"the journal of {run_id}, line 1: damaged: {error}") from None
         ledger = Ledger.of(events, f"the journal of {run_id}")

@@ -61,7 +61,9 @@ class Stepper:
     def known(self) -> Known:
         ledger, program = self._ledger, self._program
         slots = ledger.answers | program.slots if ledger.answers else program.slots
-        return Known(ledger.blackboard, slots, program.request, ledger.skipped, ledger.elements)
+        return Known(
+            ledger.blackboard, slots, program.request, ledger.skipped, ledger.elements, program.now
+        )
 
     @property
     def ended(self) -> bool:

@@ -3,18 +3,24 @@
 import contextlib
 from typing import TYPE_CHECKING, Any, TypedDict
 
+from bpop.explanation.summary import slot_meaning
 from bpop.plan.bindings import Unbound, resolve
+from bpop.plan.model import Plan
+from bpop.plan.reading import NotUnderstood
+from bpop.plan.wordings import MAX_REQUEST
 from bpop.privacy.redact import Redactor
 from executors.backends.conversion import plain
 from executors.backends.registry import Registry
+from executors.engine.options import Options
 from executors.journal.ledger import Call, Ledger
+from executors.planners import Intent
 
 if TYPE_CHECKING:
     from executors.engine.spec import RunSpec
 
 
 class Report(TypedDict):
-    id: str
+    id: str  # empty if the request was handed back before a run began
     status: str  # success, handed_back, failed or interrupted
     error: str | None
     plan: str | None
@@ -29,6 +35,7 @@ class Report(TypedDict):
     created: list[dict[str, Any]]  # each call that changed something, with the new ids if known
     in_doubt: list[str]
     request: str | None
+    now: str
     skipped: list[str]
     warnings: list[str]
     # For whoever goes on from a run that did not succeed:
@@ -67,11 +74,46 @@ def report_of(
         ],
         in_doubt=[call.action for call in ledger.calls if call.state == "doubt"],
         request=redact(spec.request),
+        now=spec.now,
         skipped=list(ledger.skipped),
         warnings=[redact(warning) for warning in spec.plan.warnings],
         pending=[],
         needs={},
         known={},
+    )
+
+
+def refusal_of(
+    doubt: NotUnderstood,
+    plan: Plan | None,
+    options: Options,
+    intent: Intent | None,
+    redact: Redactor,
+) -> Report:
+    """The report of a request for which nothing was called, and no journal begun."""
+    request = options.request or ""
+    return Report(
+        id="",
+        status="handed_back",
+        error=redact(doubt.reason),
+        plan=plan.name if plan else None,
+        mode=options.mode or "expert",
+        backend="",
+        planner=options.planners()[0].name,
+        planner_calls=int(intent is not None),
+        tokens=intent.tokens if intent else None,
+        fallbacks=[],
+        seconds=0.0,
+        calls=[],
+        created=[],
+        in_doubt=[],
+        request=redact(request) if len(request) <= MAX_REQUEST else None,
+        now=options.time(),
+        skipped=[],
+        warnings=[],
+        pending=list(plan.actions) if plan else [],
+        needs={name: {"description": slot_meaning(plan, name)} for name in doubt.needs if plan},
+        known={"slots": {}, "results": {}},
     )
 
 

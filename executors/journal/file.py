@@ -17,7 +17,7 @@ from bpop.errors import InputError
 from bpop.files.storage import check_format, locked, write_file
 from executors.journal.ledger import Event
 
-FORMAT = 2  # the newest
+FORMAT = 3  # the newest
 FILE = "journal.jsonl"
 
 

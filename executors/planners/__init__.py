@@ -58,6 +58,7 @@ class Intent(NamedTuple):
     plan: str
     slots: dict[str, Any]
     tokens: int | None = None
+    undone: str = ""  # what the request asks for and the plan would not do
 
 
 class Question(NamedTuple):
@@ -82,6 +83,10 @@ class PlannerError(Exception):
     def __init__(self, message: str = "", tokens: int | None = None) -> None:
         super().__init__(message)
         self.tokens = tokens
+
+
+class NoPlan(PlannerError):
+    """The planner has read the request, and names none of the plans."""
 
 
 class Planner(Protocol):

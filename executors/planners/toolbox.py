@@ -117,7 +117,9 @@ class Toolbox:
 
     def _resolve(self, source: Source) -> Any:
         program, results = self._situation.program, self._situation.ledger.blackboard
-        return value_of(source, Known(results, program.slots, program.request, program.skipped))
+        return value_of(
+            source, Known(results, program.slots, program.request, program.skipped, now=program.now)
+        )
 
 
 def _aliases(names: Iterable[str]) -> dict[str, str]:

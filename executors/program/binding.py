@@ -9,6 +9,7 @@ from bpop.errors import CycleError, InputError, unknown
 from bpop.order import Pair, PartialOrder
 from bpop.plan.bindings import Inputs, Slot
 from bpop.plan.model import Plan
+from bpop.plan.reading import as_read, read_alone
 from bpop.privacy.redact import MASK, holds_secret, is_secret
 from bpop.privacy.sensitive import mark_of
 from executors.backends.registry import Registry, Tool
@@ -31,6 +32,7 @@ class Program:
     tokens: Mapping[str, str] = field(default_factory=dict)  # the user's own, by action
     descriptions: Mapping[str, str] = field(default_factory=dict)  # by tool
     skipped: Container[str] = ()  # in a planner's view, the steps that are over with no result
+    now: str | None = None
 
     def pending(self, done: Container[str]) -> list[str]:
         return [a for a in self.plan.actions if a not in done and a not in self.skipped]
@@ -60,10 +62,15 @@ def bind(
     strict: bool = False,
     invent_secrets: bool = False,
     request: str | None = None,
+    now: str | None = None,
 ) -> Program:
     """Raises `InputError` if `plan` cannot run. Unless `strict`, its order gains what it needs."""
     if decides := plan.decides:
         _check_rules(plan)
+    if plan.wordings is not None:
+        name, stated = read_alone({plan.name or "plan": plan}, request or "", given)
+        given = stated | dict(given)
+        plan = as_read(name, plan, given, now)
     bound = _filled(plan, registry)
     tokens = own_tokens(plan, registry, given) if given else {}
     wanted = bound.slots
@@ -93,6 +100,7 @@ def bind(
         asks=frozenset(name for name, slot in wanted.items() if slot.ask),
         tokens={action: slots[name] for action, name in tokens.items()},
         descriptions={name: tool.description for name, tool in registry.tools.items()},
+        now=now,
     )
 
 

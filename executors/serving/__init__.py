@@ -18,7 +18,7 @@ from executors.backends import BackendSpec
 from executors.backends.threads import in_thread
 from executors.serving.function import as_tool
 from executors.serving.recording import IDLE_SECONDS, check_recording
-from executors.serving.schema import named_plan
+from executors.serving.schema import named_plans
 
 __all__ = ["as_tool", "serve"]
 
@@ -45,7 +45,7 @@ def serve(
     from executors.serving.stdio import claimed_wire, serve_on
 
     spec = BackendSpec(backend) if isinstance(backend, str) else backend
-    named = [named_plan(plan) for plan in plans]
+    named = [plan for source in plans for plan in named_plans(source)]
     if recording := None if record is None else Path(record).absolute():
         check_recording(recording)
 

@@ -18,9 +18,10 @@ from bpop.files.storage import PathLike
 from bpop.plan.model import Plan
 from executors.backends import Backend, BackendSpec
 from executors.backends.python.backend import as_backend
+from executors.serving.folder_tool import FolderTool
 from executors.serving.plan_tool import Outcome, PlanTool
 from executors.serving.recording import Recorder
-from executors.serving.schema import Schema, argument_name, named_plan
+from executors.serving.schema import Schema, argument_name, named_plans
 
 Result = TypeVar("Result")
 
@@ -50,10 +51,11 @@ def as_tool(
 
     `backend` and `options` are those of `executors.run`; `slots` fixes values that the model is
     not to choose. The function returns what `bpop serve` replies. With `asynchronous` it is a
-    coroutine function, for tools that belong to the agent's own event loop.
+    coroutine function, for tools that belong to the agent's own event loop. For a folder of plans,
+    it runs the one that the request asks for.
     """
-    named = named_plan(plan)
-    opened = _opened(backend, [named.tool(action) for action in named.actions])
+    plans = named_plans(plan)
+    opened = _opened(backend, [own.tool(action) for own in plans for action in own.actions])
     scratch = None
     if options.get("journals", True) is None:  # a run is continued from its journal
         scratch = tempfile.TemporaryDirectory(prefix="bpop-")
@@ -66,7 +68,8 @@ def as_tool(
             scratch.cleanup()
 
     try:
-        tool = PlanTool(named, opened, Recorder(), _identifier, **options)
+        tools = [PlanTool(own, opened, Recorder(), _identifier, **options) for own in plans]
+        tool = tools[0] if len(tools) == 1 else FolderTool(plans, tools, opened.registry)
     except InputError:
         release()
         raise

@@ -45,6 +45,10 @@ _ANSWER = (
     "Call {name} again with the same arguments and a value for each of `needs`. "
     "It then goes on from here, and repeats nothing."
 )
+_READ = (
+    "Nothing was done. If {name}, as described, does all that is asked and nothing else, call it "
+    "again with a value for each of `needs`. If not, use the other tools."
+)
 _CHECK = "The calls `in_doubt` may have taken effect. Look before you repeat one, or go on."
 _FINISH = "Finish the task with the other tools. The calls that are `ok` are done: repeat none."
 
@@ -84,7 +88,7 @@ class PlanTool:
             self._slots = slots_of(plan, backend.registry)
         except InputError as error:
             raise InputError(f"the plan {self.name}: {error}") from None
-        self.description = description_of(plan)
+        self.description = description_of(plan, backend.registry)
         self.schema, self._names = respelled(schema_of(plan, backend.registry, self._fixed), spell)
         self.read_only = not any(self._writes(plan.tool(action)) for action in plan.actions)
         self._unfinished: deque[_Unfinished] = deque(maxlen=MAX_UNFINISHED)
@@ -160,7 +164,7 @@ class PlanTool:
             raise
         finally:
             self._recorder.end_plan(run, status)
-        if status != "success":
+        if status != "success" and report["id"]:
             wrote = any(self._writes(call["action"]) for call in _effective(report))
             self._unfinished.append(_Unfinished(given, report, run, wrote))
             if earlier and not report["needs"] and report["pending"] == earlier.report["pending"]:
@@ -245,6 +249,8 @@ class PlanTool:
         outcome: Outcome = {"status": report["status"], "id": report["id"]}
         if report["status"] != "success":
             advice = _CHECK if report["in_doubt"] else _ANSWER if report["needs"] else _FINISH
+            if not report["id"]:
+                advice = _READ if report["needs"] else _FINISH
             outcome |= {
                 "error": report["error"],
                 "next": advice.format(name=self.name),

@@ -8,9 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError, unknown
+from bpop.explanation.summary import slot_meaning, wordings_of, writes_of
 from bpop.files.storage import PathLike
+from bpop.plan.folder import plan_files
 from bpop.plan.model import Plan
 from bpop.plan.terms import Choice, Request, Slot, walk
+from bpop.privacy.redact import Redactor
+from bpop.traces.effects import Effects
 from executors.backends.registry import Registry
 from executors.program.binding import SLOT_VARIABLE, slots_of
 
@@ -35,15 +39,38 @@ def named_plan(source: Plan | PathLike) -> Plan:
     return plan.model_copy(update={"name": next(filter(None, spellings), "plan")[:_LONGEST_NAME]})
 
 
-def description_of(plan: Plan) -> str:
+def named_plans(source: Plan | PathLike) -> list[Plan]:
+    """The same, for each plan in a folder of them."""
+    return [
+        named_plan(own)
+        for own in ([source] if isinstance(source, Plan) else plan_files(source).values())
+    ]
+
+
+def description_of(plan: Plan, registry: Registry | None = None) -> str:
     tools = list(dict.fromkeys(map(plan.tool, plan.actions)))
     more = f" and {len(tools) - _MOST_TOOLS} more" if len(tools) > _MOST_TOOLS else ""
     return (
-        f"{plan.description or f'The procedure {plan.name}.'}\n\n"
+        f"{scope_of(plan, registry)}\n\n"
         f"One call does the whole task, using {', '.join(tools[:_MOST_TOOLS])}{more}. "
-        "Prefer it to making those calls yourself. Unless the reply's status is success, the task "
+        "Prefer it to making those calls yourself, unless the request wants anything more, less or "
+        "other than this. Unless the reply's status is success, the task "
         "is not finished: the reply then says what was done, and how to go on."
     )
+
+
+def scope_of(plan: Plan, registry: Registry | None = None) -> str:
+    """What the plan is for, and what it writes. The calling agent decides by this."""
+    declared = [
+        name for name, tool in (registry.tools if registry else {}).items() if tool.read_only
+    ]
+    reads = Effects(reads=[*declared, *map(str, plan.diagnostics.get("reads") or ())])
+    lines = [plan.description or f"The procedure {plan.name}."]
+    if wordings := wordings_of(plan):
+        lines += ["It is for requests such as:", *(f"- {text}" for text in wordings)]
+    writes = writes_of(plan, reads)
+    lines += ["It writes:", *(f"- {line}" for line in writes)] if writes else ["It only reads."]
+    return str(Redactor(marks=plan.marks)("\n".join(lines)))
 
 
 def schema_of(plan: Plan, registry: Registry, fixed: Container[str] = ()) -> Schema:
@@ -108,7 +135,9 @@ def _slot_schema(slot: Slot, plan: Plan, registry: Registry) -> Schema:
     borrowed = _borrowed(slot, plan, registry)
     schema = schema or borrowed or ({"type": "string"} if slot.type == "string" else {})
     notes = [slot.ask.question if slot.ask else None, borrowed.get("description")]
-    if slot.contexts:
+    if slot.contexts and plan.wordings is not None:
+        notes.append(f"From the request: {slot_meaning(plan, slot.name) or 'if it states one'}.")
+    elif slot.contexts:
         notes.append("Leave it out if the request states it.")
     elif slot.ask:
         notes.append("Leave it out unless you know it: the plan asks if it needs it.")

@@ -57,7 +57,9 @@ def probe(
     )
     journals = (out / "runs").resolve() if target.is_cloud else None
     slots = options.read_assignments(assignments)
-    spec = RunSpec(load_plan(plan), target, slots=slots, journals=journals, request=request)
+    spec = RunSpec(
+        load_plan(plan, request), target, slots=slots, journals=journals, request=request
+    )
     with stdout_to_stderr():  # a Python backend may print, and standard output is ours
         sandbox = Sandbox(spec, reset)
         simulated = sandbox.isolated  # then no call is real, and no time need be

@@ -20,7 +20,8 @@ PICTURES = (".svg", ".png", ".pdf")
 
 def run(
     plan: Annotated[
-        str | None, typer.Argument(help="A plan file, or a bundled name such as slb_ecs_rds.")
+        str | None,
+        typer.Argument(help="A plan, a folder of plans, or a bundled name such as slb_ecs_rds."),
     ] = None,
     mode: Annotated[
         str | None, typer.Option(help="expert (the default), hybrid or explore.")
@@ -30,7 +31,7 @@ def run(
     request: Annotated[
         str | None,
         typer.Option(
-            help="What is asked. The plan reads its slots there, or else the planner does."
+            help="What is asked. It must match a logged wording, or else a model reads it."
         ),
     ] = None,
     dry_run: Annotated[
@@ -105,6 +106,16 @@ def run(
         bool,
         option_in("Planner", "Offer the model no tool that the plan lacks.", "--plan-tools-only"),
     ] = False,
+    now: Annotated[
+        str | None,
+        typer.Option(help="The time from which the request's dates count.", metavar="TIME"),
+    ] = None,
+    any_wording: Annotated[
+        bool,
+        typer.Option(
+            "--any-wording", help="Take the slots from any request, and ignore the rest of it."
+        ),
+    ] = False,
 ) -> None:
     """Run a plan: each action starts as soon as those it depends on are done."""
     from executors.engine.options import Options
@@ -116,6 +127,8 @@ def run(
         raise InputError(f"{timeline}: a timeline's name must end in {', '.join(PICTURES)}")
     chosen = Options(
         request=request,
+        now=now,
+        any_wording=any_wording,
         slots=options.read_assignments(assignments),
         mode=mode,
         strict=strict,
@@ -150,7 +163,7 @@ def run(
     where = ["--journals", str(journals)] * (journals != JOURNALS) + ["--ray", str(ray)] * bool(ray)
     plans = None if resume else _plans(plan, request)
     reports = carry_out(plans, backend, chosen, where, yes=yes, as_json=as_json)
-    if reports and timeline:
+    if reports and reports[-1]["id"] and timeline:
         from harness.report.timeline import save_timeline
 
         save_timeline(reports[-1], timeline)
@@ -158,11 +171,11 @@ def run(
 
 
 def _plans(source: str | None, request: str | None) -> dict[str, "Plan"]:
-    from harness.datasets.plans import bundled_plans, load_plan
+    from harness.datasets.plans import bundled_plans, load_plans
 
     if not source and not request:
         raise InputError(f"name a plan file or one of: {', '.join(bundled_plans())}")
-    return {source: load_plan(source)} if source else bundled_plans()
+    return load_plans(source) if source else bundled_plans()
 
 
 def _results(texts: list[str] | None) -> dict[str, Any]:

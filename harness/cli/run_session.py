@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from executors.choosing import Refused
 from executors.engine.explore import explore
 from executors.engine.options import Options
 from executors.engine.spec import RunSpec
@@ -55,12 +57,19 @@ def carry_out(
         async with prepare(plans, backend, options) as job:
             if intent := job.spec.intent:
                 say(f"The planner ({job.spec.planner.name}) chose {intent.plan}.", stderr=True)
+            elif isinstance(plans, Mapping) and len(plans) > 1:
+                say(f"The request asks for {job.spec.plan.name}.", stderr=True)
             return job, job.preview() if options.dry_run else await _drive(job, yes)
 
     try:
         # `asyncio.run` would take Ctrl-C for itself, even at the prompt for a confirmation.
         with stdout_to_stderr(), asyncio.Runner() as runner:
             job, outcome = runner.get_loop().run_until_complete(work())
+    except Refused as refusal:
+        run_view.show_refusal(refusal.report, stderr=as_json)
+        if as_json:
+            print(json.dumps(refusal.report))
+        return [refusal.report]
     except (PlannerError, ConnectionError) as error:
         lead = "The planner failed, and nothing was called: " * isinstance(error, PlannerError)
         say(f"{lead}{error}", "red", stderr=True)

@@ -128,6 +128,14 @@ def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> Non
         tell(f"To go on from here: {resume}{''.join(answers)}")
 
 
+def show_refusal(report: Report, *, stderr: bool) -> None:
+    say(f"Handed back, and nothing was called: {report['error']}.", "yellow", stderr=stderr)
+    if slots := " ".join(f"--set {shlex.quote(name)}=VALUE" for name in report["needs"]):
+        say(f"If the plan does all that is asked and nothing else, add: {slots}", stderr=stderr)
+    if not report["planner_calls"]:
+        say("With --llm-url and --model, a model reads other wordings.", stderr=stderr)
+
+
 def _what_is_known(report: Report) -> Iterator[str]:
     for call in {call["step"]: call for call in report["calls"] if call["ok"]}.values():
         yield f"  {call['step']} gave {_brief(call['result'])}"

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from bpop.errors import InputError, unknown
 from bpop.order import PartialOrder
+from bpop.plan import folder
 from bpop.plan.bindings import Slot
 from bpop.plan.model import Edge, Plan
+from bpop.plan.reading import read_alone
 from executors.backends.aliyun.api import REGISTRY
 from executors.backends.aliyun.sim_backend import typical_seconds
 from executors.program.binding import with_sources
@@ -23,14 +25,28 @@ _DESCRIPTIONS = {
 }
 
 
-def load_plan(source: str) -> Plan:
-    """A plan file, a folder that holds `plan.json`, or a bundled name."""
-    path = Path(source, "plan.json") if Path(source, "plan.json").is_file() else Path(source)
-    if path.is_file() or path.suffix or len(path.parts) > 1:
-        return Plan.load(path)
-    if source.lower() not in bundled_plans():
+def load_plans(source: str) -> dict[str, Plan]:
+    """A plan file, a folder that holds one plan or several, or a bundled name."""
+    path, bundled = Path(source), source.lower()
+    on_disk = path.is_file() or (path / folder.FILE).is_file() or any(path.glob(f"*/{folder.FILE}"))
+    if (
+        on_disk
+        or path.suffix
+        or len(path.parts) > 1
+        or (path.is_dir() and bundled not in bundled_plans())
+    ):
+        return folder.load_plans(source)
+    if bundled not in bundled_plans():
         raise InputError(f"{unknown('plan', source, bundled_plans())}; or give a plan file")
-    return bundled_plans()[source.lower()]
+    return {source: bundled_plans()[bundled]}
+
+
+def load_plan(source: str, request: str | None = None) -> Plan:
+    """The one plan at `source` or, of several, the one that `request` asks for."""
+    plans = load_plans(source)
+    if len(plans) > 1 and not request:
+        raise InputError(f"{source} holds {len(plans)} plans; name one, or give a --request")
+    return plans[read_alone(plans, request or "").plan if len(plans) > 1 else next(iter(plans))]
 
 
 @cache

@@ -1,0 +1,140 @@
+"""The functions that a plan may apply. Each takes and gives JSON values.
+
+One raises `ValueError` where it has no answer, and the run then hands back. The learner builds its
+candidates from this same table, so a new ability starts with a new entry here.
+"""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from bpop.plan import dates
+from bpop.plan.values import decoded, magnitude
+
+_COMPARATIVES = {
+    operator.gt: "more|greater|higher|larger|bigger|longer|above|over|after|later|exceeds",
+    operator.lt: "less|fewer|lower|smaller|shorter|below|under|before|earlier",
+    operator.ge: "at least",
+    operator.le: "at most",
+}
+COMPARATIVES = {word: test for test, words in _COMPARATIVES.items() for word in words.split("|")}
+_TYPES = {
+    bool: "boolean",
+    int: "number",
+    float: "number",
+    str: "text",
+    list: "list",
+    dict: "object",
+}
+
+
+def number(value: Any) -> int | float:
+    """A number, also from text such as "$1,200.50". A whole one is an integer."""
+    size = magnitude(value)
+    if size is None or isinstance(size, str) or not math.isfinite(size):
+        raise ValueError("it is no number")
+    return int(size) if size % 1 == 0 else round(size, 9)  # so that 0.1 + 0.2 is 0.3
+
+
+def series(value: Any) -> list[Any]:
+    """A list's elements, or an object's values."""
+    value = decoded(value)
+    if not isinstance(value, list | dict):
+        raise ValueError("it is no list")
+    return list(value.values() if isinstance(value, dict) else value)
+
+
+def type_of(value: Any) -> str:
+    return _TYPES.get(type(value), "null")
+
+
+def has_word(text: Any, phrase: Any) -> bool:
+    """Whether the words of `phrase` stand in `text`, however they are joined.
+
+    >>> has_word("yuki.tanaka@example.com", "Yuki"), has_word("Sonia", "nia")
+    (True, False)
+    """
+    if not isinstance(text, str) or not isinstance(phrase, str):
+        raise ValueError("it is no text")
+    text, phrase = (" ".join(re.findall(r"[^\W_]+", own.casefold())) for own in (text, phrase))
+    return bool(phrase) and f" {phrase} " in f" {text} "
+
+
+def _days(phrase: Any, now: str, conventions: Sequence[str]) -> dates.Days:
+    return dates.agreed(dates.days_meant(phrase, dates.moment(now).date()), conventions)
+
+
+def _date(phrase: Any, now: str, conventions: Sequence[str]) -> str:
+    first, last = _days(phrase, now, conventions)
+    if first != last:
+        raise ValueError("it is more than one day")
+    return str(first)
+
+
+def _compare(left: Any, word: Any, right: Any) -> bool:
+    if (test := COMPARATIVES.get(str(word).casefold())) is None:
+        raise ValueError("it is no word of comparison")
+    if dates.is_moment(left):
+        return bool(test(0, dates.days_between(left, right)))
+    return bool(test(number(left), number(right)))
+
+
+def _lookup(key: Any, table: Mapping[str, Any]) -> Any:
+    if (own := str(key).casefold()) not in table:
+        raise ValueError("no logged run had this value")
+    return table[own]
+
+
+def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: number(operation(number(left), number(right)))
+
+
+def _aggregate(operation: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
+    return lambda values: number(operation([number(value) for value in series(values)]))
+
+
+VALUES: dict[str, Callable[..., Any]] = {
+    # Phrases of a request
+    "date": _date,
+    "first_day": lambda phrase, now, conventions: str(_days(phrase, now, conventions)[0]),
+    "last_day": lambda phrase, now, conventions: str(_days(phrase, now, conventions)[1]),
+    "time": lambda phrase, conventions: dates.agreed(dates.times_meant(phrase), conventions),
+    "duration": lambda phrase, unit: number(dates.length_in(phrase, unit)),
+    # ISO dates and times
+    "day": lambda value: str(dates.moment(value).date()),
+    "later": lambda value, by: dates.moved(value, dates.length_of(by)),
+    "earlier": lambda value, by: dates.moved(value, -dates.length_of(by)),
+    "days_between": lambda earlier, later: number(dates.days_between(earlier, later)),
+    "format": lambda value, pattern: dates.moment(value).strftime(pattern),
+    # Numbers
+    "number": number,
+    "add": _arithmetic(operator.add),
+    "subtract": _arithmetic(operator.sub),
+    "multiply": _arithmetic(operator.mul),
+    "divide": _arithmetic(operator.truediv),
+    "round": lambda value, digits: number(round(number(value), digits)),
+    # Lists and series
+    "count": lambda values: len(series(values)),
+    "sum": _aggregate(sum),
+    "least": _aggregate(min),
+    "most": _aggregate(max),
+    "mean": _aggregate(lambda values: sum(values) / len(values)),
+    # Text
+    "lower": str.lower,
+    "upper": str.upper,
+    "title": str.title,
+    "capitalize": str.capitalize,
+    "lookup": _lookup,
+    "type": type_of,
+}
+TESTS: dict[str, Callable[..., bool]] = {
+    "before": lambda left, right: dates.days_between(left, right) > 0,
+    "compare": _compare,
+    "any": lambda values, word, limit: any(_compare(v, word, limit) for v in series(values)),
+    "all": lambda values, word, limit: all(_compare(v, word, limit) for v in series(values)),
+    "has_word": has_word,
+}
+FUNCTIONS = VALUES | TESTS
+NO_ANSWER = (ValueError, TypeError, ArithmeticError, LookupError)  # what a function may raise
