@@ -1,34 +1,83 @@
-"""All that is learned before the order is sampled, and how well it holds on other runs."""
+"""All that is learned before the order is sampled."""
 
-import random
 import statistics
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
-from bpop.dataflow import learn_flow
 from bpop.errors import CycleError, InputError, unknown
 from bpop.inference.estimate import estimate
-from bpop.learning.replay import Check, check
+from bpop.learning.cases import Case, Corpus, Look
+from bpop.learning.flat import learn_flow
+from bpop.learning.learner import Learned, learn, slots_in
+from bpop.learning.options import Options, Procedure
+from bpop.learning.replay import Check, Replayer, Verdict, check
+from bpop.learning.requests.accepted import Account, accepted
+from bpop.learning.requests.holes import Stated
+from bpop.learning.requests.templates import Requests
+from bpop.learning.steps.step import Step, ancestors
+from bpop.learning.warnings import (
+    doubtful_constants,
+    input_notes,
+    left_out_note,
+    support_of,
+    warnings_of,
+)
 from bpop.order import Pair, PartialOrder
+from bpop.plan import terms as t
 from bpop.plan.model import Knowledge, Plan
-from bpop.structure import Options, Procedure, learn_procedure
-from bpop.structure.doubts import doubtful_constants
-from bpop.traces.model import Traces
-from bpop.traces.selection import Selection, select
+from bpop.plan.values import same
+from bpop.traces.model import Call, Trace, Traces, counted
+from bpop.traces.selection import Run, Selection, select, usable
 
 FLAT_SUPPORT = 0.5
-HELD_OUT = 5  # one run in so many
-MAX_HELD_OUT = 200
+LEAST_CHOICES = 6  # runs, before two bare actions that always stand in for each other are a choice
 
 
 def procedure_of(traces: Traces, options: Options) -> Procedure:
     """All that can be learned before the order is sampled."""
-    selection, knowledge, findings = (_flat if options.flat else learn_procedure)(traces, options)
-    warnings = [*findings.get("warnings", ()), *doubtful_constants(knowledge, selection)]
-    timed = knowledge.model_copy(update={"seconds": typical_seconds(selection)})
-    return Procedure(selection, timed, findings | ({"warnings": warnings} if warnings else {}))
+    if options.flat or is_bare(traces):
+        return _finished(_flat(traces, options))
+    corpus = Corpus.of(traces, options)
+    return learned_from(corpus, Requests(corpus), options)
+
+
+def learned_from(
+    corpus: Corpus, requests: Requests, options: Options, *, words: bool = True, prune: bool = True
+) -> Procedure:
+    if not corpus.solved:
+        raise InputError(
+            " ".join(["No successful run with a call is left to learn from.", *corpus.notes])
+        )
+    cases = corpus.sample()
+    stated = Stated(requests.templates(cases))
+    learned = learn(corpus, cases, stated, options, words=words, prune=prune)
+    steps, names = learned.steps, learned.names
+    named = {names.get(step.name, step.name): step for step in steps}
+    knowledge, runs = learned.knowledge(options.marks), list(_runs(corpus, learned, named))
+    notes = [*corpus.notes, *left_out_note(learned.left_out)]
+    notes += [
+        f"Left out {counted(len(corpus.outvoted), 'run')} that other runs of the same case outvote."
+    ] * bool(corpus.outvoted)
+    distinct = len({case.number for case in corpus.solved})
+    notes.append(f"Learning {counted(len(steps), 'action')} from {counted(len(runs), 'run')}.")
+    tallies = {name: step.tallies for name, step in named.items()}
+    tallies[""] = {str(at): tally for at, tally in enumerate(learned.goal_tallies)}
+    everything = [*steps, *learned.left_out]
+    findings = {
+        "cases": distinct,
+        "bits": round(learned.bits, 1),
+        "reads": sorted({step.tool for step in everything if step.reads}),
+        "guessed": sorted({s.tool for s in steps if s.reads and corpus.effects.is_guess(s.tool)}),
+        "prose": [f"{name}.{own}" for name, step in named.items() for own in step.prose],
+        "support": {name: support_of(own) for name, own in tallies.items() if own},
+        "warnings": list(warnings_of(steps, learned.left_out)),
+    }
+    selection = Selection(tuple(named), dict(knowledge.tools), runs, notes + input_notes(steps))
+    return _finished(_replayed(Procedure(selection, knowledge, findings), corpus, learned))
 
 
 def draft_of(procedure: Procedure) -> Plan:
@@ -39,18 +88,164 @@ def draft_of(procedure: Procedure) -> Plan:
     return Plan.from_order(order, diagnostics=findings, **dict(knowledge))
 
 
-def held_out(traces: Traces, options: Options) -> Check | None:
-    """Learn again without a fifth of the successful runs, and check on those. None if too few."""
-    runs = [trace for trace in traces if trace.status == "success"]
-    runs = random.Random(0).sample(runs, min(len(runs), HELD_OUT * MAX_HELD_OUT))
-    if not (spare := len(runs) // HELD_OUT):
-        return None
-    try:
-        plan = draft_of(procedure_of(Traces(runs[spare:]), options))
-    except InputError:  # an action that the user named may be in the spared runs alone
-        return None
-    kept = Traces(runs[:spare])
-    return check(plan, kept, ignore=options.ignore, reads=options.reads, writes=options.writes)
+def is_bare(traces: Traces) -> bool:
+    """Whether a log holds only the names of actions, and so nothing that a rule could read.
+
+    It is then the paper's problem, unless it plainly shows a choice, which must be asked.
+    """
+    if any(
+        run.request or any(c.params or c.result is not None for c in run.calls) for run in traces
+    ):
+        return False
+    kinds = Counter(frozenset(call.action for call in run.calls) for run in usable(traces))
+    support = Counter(
+        action for kind, runs in kinds.items() for action in kind for _ in range(min(runs, 1))
+    )
+    optional = [action for action, seen in support.most_common(100) if seen < len(kinds)]
+    either = (
+        pair
+        for pair in combinations(optional, 2)
+        if all(len(kind & {*pair}) == 1 for kind in kinds)
+    )
+    shown = (
+        pair
+        for pair in either
+        if all(sum(n for kind, n in kinds.items() if own in kind) > 1 for own in pair)
+    )
+    return kinds.total() < LEAST_CHOICES or not any(shown)
+
+
+def _replayed(procedure: Procedure, corpus: Corpus, learned: Learned) -> Procedure:
+    """Replay the plan on its own cases, and give it the wordings that it accounts for."""
+    selection, knowledge, findings = procedure
+    facts, stated = learned.facts, learned.facts.stated
+    replayer = Replayer(
+        draft_of(procedure), corpus.effects, corpus.world, [c.runs[0] for c in facts.cases]
+    )
+
+    def verdict(case: Case, run: Trace) -> Verdict:
+        return replayer.replay(
+            run, {n: v for n, v in stated.slots_in(case.request).items() if n in knowledge.slots}
+        )
+
+    verdicts = {case: verdict(case, case.runs[0]) for case in facts.cases if case.solved}
+    right = {case.number for case, own in verdicts.items() if own.outcome == "same"}
+    wrong = {
+        case
+        for case, own in verdicts.items()
+        if own.outcome == "different" and case.number not in right
+    }
+    findings = findings | {
+        "own": Check(
+            [v for c, v in verdicts.items() if c in wrong or v.outcome != "different"], []
+        ).totals
+    }
+    if stated.templates:
+        failing = {
+            case
+            for case in facts.cases
+            if not case.solved
+            and any(
+                verdict(case, run).is_alone
+                and any(not corpus.effects.only_reads(c.action) for c in run.calls)
+                for run in case.failures[:8]
+            )
+        }
+        wordings, reasons = accepted(
+            stated, _account(learned, knowledge, corpus, wrong, failing), corpus.redact
+        )
+        knowledge = knowledge.model_copy(update={"wordings": wordings})
+        findings["unaccepted"] = dict(Counter(reasons))
+    return Procedure(selection, knowledge, findings)
+
+
+def _account(
+    learned: Learned, plan: Knowledge, corpus: Corpus, wrong: set[Case], failing: set[Case]
+) -> Account:
+    """A value that only a needless read takes is not used."""
+    writes = [step for step in learned.steps if not step.reads]
+    needed = {
+        name for step in writes for name in (step.name, *ancestors(step.name, learned.facts.steps))
+    }
+    steps = [step for step in learned.steps if step.name in needed or not writes]
+    terms = [*(term for step in steps for term in step.terms), *(s.expect for s in learned.steps)]
+    nodes = [node for term in terms if term for node in t.walk(term)]
+    uses = Counter(node.name for node in nodes if isinstance(node, t.Slot))
+    told_apart = Counter(
+        operand.name
+        for node in nodes
+        if isinstance(node, t.Among | t.Given)
+        or getattr(node, "function", "") == "lookup"
+        or (isinstance(node, t.Equal) and isinstance(node.right, t.Constant))
+        or getattr(node, "function", "") in ("any", "all", "compare")
+        for operand in list(t.children(node))[isinstance(node, t.Test) :][:1]
+        if isinstance(operand, t.Slot)
+    )
+    tried = any(corpus.attempts[case.request] for case in learned.facts.cases)
+    return Account(
+        passed_on={name for name in uses if uses[name] > told_apart[name]}
+        if writes or not tried
+        else set(),
+        tested=set(told_apart),
+        branches=any(isinstance(n, t.Switch) or getattr(n, "where", None) for n in nodes)
+        or any(s.when for s in writes),
+        reads_words=any(isinstance(node, t.Request) for node in nodes),
+        wrong=wrong if writes or not tried else set(learned.facts.cases),
+        repeats_failure=failing,
+    )
+
+
+def _runs(corpus: Corpus, learned: Learned, steps: dict[str, Step]) -> Iterator[Run]:
+    """Every successful run by step. A loop stands where it began, and a poll where it ended."""
+    rows = {id(case.runs[0]): row for row, case in enumerate(learned.facts.cases) if case.solved}
+    by_tool = defaultdict(list)
+    for name, step in steps.items():
+        by_tool[step.tool] += [name] * bool(step.calls)
+    for case in corpus.solved:
+        for run in case.runs:
+            if (row := rows.get(id(run))) is None:
+                yield Run(run.id, dict(_placed(run.calls, by_tool, steps)))
+                continue
+            own = {
+                name: [at for at in step.calls.get(row, ()) if not isinstance(case.calls[at], Look)]
+                for name, step in steps.items()
+            }
+            places = {name: _place(case, ats, steps[name]) for name, ats in own.items() if ats}
+            yield Run(
+                run.id,
+                {name: case.calls[places[name]] for name in sorted(places, key=places.__getitem__)},
+            )
+
+
+def _place(case: Case, positions: list[int], step: Step) -> int:
+    return (
+        max(at for at in positions if case.keys[at] == case.keys[positions[0]])
+        if step.until
+        else positions[0]
+    )
+
+
+def _placed(
+    calls: Sequence[Call], by_tool: dict[str, list[str]], steps: dict[str, Step]
+) -> Iterator[tuple[str, Call]]:
+    """For a run that no rule was learned from: by the steps' constants, and then in turn."""
+    done: set[str] = set()
+    for call in (call for call in calls if not isinstance(call, Look)):
+        for name in by_tool.get(call.action, ()):
+            constants = steps[name].constants.items()
+            if name not in done and all(
+                same((call.params or {}).get(key), value) for key, value in constants
+            ):
+                done.add(name)
+                yield name, call
+                break
+
+
+def _finished(procedure: Procedure) -> Procedure:
+    selection, knowledge, findings = procedure
+    warnings = [*findings.get("warnings", ()), *doubtful_constants(knowledge, selection)]
+    timed = knowledge.model_copy(update={"seconds": typical_seconds(selection)})
+    return Procedure(selection, timed, findings | ({"warnings": warnings} if warnings else {}))
 
 
 def with_word(

@@ -4,14 +4,14 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bpop.dataflow import learn_inputs
+from bpop.learning.flat import learn_inputs
 from bpop.inference.posterior import Posterior
 from bpop.inference.sampling import sample
 from bpop.inference.settings import Settings
 from bpop.learning.drafts import procedure_of, typical_seconds, with_word
 from bpop.order import Pair
 from bpop.plan.model import Knowledge
-from bpop.structure import Options, Procedure
+from bpop.learning.options import Options, Procedure
 from bpop.traces.readers import read_traces
 from bpop.traces.selection import Selection
 

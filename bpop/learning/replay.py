@@ -1,21 +1,28 @@
 """Would this plan have done what the agent did?
 
-The plan is fed each run's recorded results, and nothing is called. Its writes are then compared
-with the agent's, in any order.
+The plan is fed each run's recorded results, and nothing is called. Its writes are then compared with
+the agent's. Where the plan would ask a model, the record answers, and that is counted apart.
 """
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import permutations
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, get_args
 
-from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer
+from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
+from bpop.learning.cases import World, key_of
+from bpop.files.storage import PathLike
+from bpop.plan.folder import load_plans
+from bpop.plan.reading import NotUnderstood, read_alone, read_request
+from bpop.traces.readers.times import time_of
 from bpop.plan import steps
 from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
 from bpop.plan.model import Plan
-from bpop.plan.terms import Slot, steps_read, walk
-from bpop.plan.values import decoded, identity, same
+from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
+from bpop.plan.values import decoded, identity, loose, same
 from bpop.privacy.redact import MASK, Redactor
 from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace, counted
@@ -30,7 +37,14 @@ class Verdict(NamedTuple):
     run: str
     outcome: Outcome
     reason: str = ""  # the first difference, or why the plan stopped
-    questions: int = 0  # the model calls that it took; the record stood in for the model
+    questions: int = 0  # the model calls that its steps took; the record stood in for the model
+    unread: bool = False  # whether the request matched no wording, so that the record read it too
+    plan: str = ""  # of several, the one that the request asked for
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether the plan would have made the agent's writes with no help."""
+        return self.outcome == "same" and not self.questions and not self.unread
 
 
 @dataclass(frozen=True)
@@ -44,30 +58,42 @@ class Check:
         return {outcome: seen[outcome] for outcome in OUTCOMES}
 
     @property
+    def totals(self) -> dict[str, int]:
+        """The `counts`, with the same runs split into those done `alone` and those `answered`."""
+        counts, alone = self.counts, sum(verdict.is_alone for verdict in self.verdicts)
+        return {
+            "runs": len(self.verdicts),
+            **counts,
+            "alone": alone,
+            "answered": counts["same"] - alone,
+        }
+
+    @property
     def questions(self) -> float | None:
         """The mean over the runs with the same writes."""
         asked = [verdict.questions for verdict in self.verdicts if verdict.outcome == "same"]
         return sum(asked) / len(asked) if asked else None
 
     def summary(self) -> str:
-        counts = self.counts
-        text = (
-            f"{counts['same']:,} of {counted(len(self.verdicts), 'run')} with the same writes, "
-            f"{counts['handed_back']:,} handed back, {counts['different']:,} different, and "
-            f"{counts['unsettled']:,} that the record cannot settle."
+        totals = self.totals
+        helped = f"{totals['answered']:,} more once the record had answered in a model's place, "
+        return (
+            f"{totals['alone']:,} of {counted(totals['runs'], 'run')} with the same writes, "
+            f"{helped * bool(totals['answered'])}{totals['handed_back']:,} handed back, "
+            f"{totals['different']:,} different, and {totals['unsettled']:,} that the record cannot settle."
         )
-        if self.questions:
-            text += f" The record answered {self.questions:.1f} questions a run in a model's place."
-        return text
 
     def to_dict(self) -> dict[str, Any]:
         verdicts = [verdict._asdict() for verdict in self.verdicts]
-        totals = {"runs": len(verdicts), **self.counts, "questions_per_run": self.questions}
-        return totals | {"verdicts": verdicts, "notes": self.notes}
+        return self.totals | {
+            "questions_per_run": self.questions,
+            "verdicts": verdicts,
+            "notes": self.notes,
+        }
 
 
 def check(
-    plan: Plan,
+    plan: Plan | PathLike | Mapping[str, Plan],
     traces: Any,
     *,
     ignore: Collection[str] = (),
@@ -76,28 +102,70 @@ def check(
 ) -> Check:
     """Replay the successful runs of `traces`, which is anything that `read_traces` takes.
 
-    A tool reads if the log says so, or else `reads` and `writes`, or else the plan, or its name.
+    Of several plans, each run gets the one that its request asks for. A tool reads if the log says
+    so, or else `reads` and `writes`, or else the plan, or its name.
     """
-    runs = usable(read_traces(traces), ignore=ignore, require=set(map(plan.tool, plan.actions)))
-    stored = plan.diagnostics.get("reads")
-    learned = map(str, stored) if isinstance(stored, list) else ()
+    plans = (
+        {"": plan}
+        if isinstance(plan, Plan)
+        else plan
+        if isinstance(plan, Mapping)
+        else load_plans(plan)
+    )
+    traces, tools = (
+        read_traces(traces),
+        {own.tool(a) for own in plans.values() for a in own.actions},
+    )
+    runs = usable(traces, ignore=ignore, require=tools)
+    stored = (own.diagnostics.get("reads") for own in plans.values())
+    learned = [str(tool) for own in stored if isinstance(own, list) for tool in own]
     effects = effects_of(runs, [*reads, *learned], writes)
-    replayer = _Replayer(plan, effects, _unsteady(runs, effects))
-    return Check([replayer.replay(run) for run in runs], runs.notes)
+    world = World(usable(traces, ignore=ignore, require=tools, failed_too=True), effects)
+    replayers = {name: Replayer(own, effects, world, runs) for name, own in plans.items()}
+
+    def replay(run: Trace) -> Verdict:
+        try:
+            name = (
+                read_alone(plans, run.request or "").plan if len(plans) > 1 else next(iter(plans))
+            )
+        except NotUnderstood as doubt:
+            return Verdict(run.id, "handed_back", doubt.reason)
+        return replayers[name].replay(run)._replace(plan=name * (len(plans) > 1))
+
+    return Check(list(map(replay, runs)), runs.notes)
 
 
 class _Different(Exception):
     pass
 
 
-class _Replayer:
-    def __init__(self, plan: Plan, effects: Effects, unsteady: set[str]) -> None:
-        self.plan, self.effects, self.unsteady = plan, effects, unsteady
-        self.order = plan.order()
-        self.sequence = self.order.linear_extension()
+class Replayer:
+    """`runs` show which reads change."""
 
-    def replay(self, trace: Trace) -> Verdict:
-        replay = _Replay(self, trace)
+    def __init__(self, plan: Plan, effects: Effects, world: World, runs: Sequence[Trace]) -> None:
+        self.plan, self.effects, self.world = plan, effects, world
+        self.unsteady, self.order = _unsteady(runs, effects), plan.order()
+        self.sequence = self.order.linear_extension()
+        self.prose = plan.diagnostics.get("prose") or ()
+        self._read = plan if plan.wordings is None else plan.without_contexts()
+
+    def replay(self, trace: Trace, slots: dict[str, Any] | None = None) -> Verdict:
+        """`slots` are what the request states, if that is known."""
+        plan, unread = self.plan, False
+        if slots is None and plan.wordings is not None:
+            with suppress(NotUnderstood):
+                reading = read_request({"": plan}, trace.request or "")
+                slots = reading.slots if reading else None
+            if unread := slots is None:
+                stated = {name for name, slot in plan.slots.items() if slot.contexts}
+                slots = {n: v for n, v in recorded_slots(plan, trace).items() if n in stated}
+                slots = steps.stated_slots(plan, trace.request) | slots
+        replay = _Replay(
+            self,
+            self._read,
+            trace,
+            steps.stated_slots(plan, trace.request) if slots is None else dict(slots),
+        )
         outcome: Outcome = "same"
         reason = ""
         try:
@@ -111,29 +179,32 @@ class _Replayer:
         if outcome in ("different", "handed_back") and replay.stale & replay.grounds:
             stale = min(replay.stale & replay.grounds)
             outcome, reason = "unsettled", f"the log lacks {stale} at that point, so {reason}"
+        if outcome == "different" and unread and plan.wordings:
+            outcome, reason = "handed_back", "the request matches no logged wording"
         if reason:
             redact = Redactor(marks=self.plan.marks)
             redact.learn([[call.params, call.result] for call in trace.calls])
             reason = redact(reason)
-        return Verdict(trace.id, outcome, reason, replay.questions)
+        return Verdict(trace.id, outcome, reason, replay.questions, unread)
 
 
 class _Replay:
-    def __init__(self, replayer: _Replayer, trace: Trace) -> None:
-        self._replayer, self._plan, self._calls = replayer, replayer.plan, trace.calls
+    def __init__(self, replayer: Replayer, plan: Plan, trace: Trace, slots: dict[str, Any]) -> None:
+        self._replayer, self._plan, self._calls = replayer, plan, trace.calls
         self._reads = replayer.effects.only_reads
         self._results: dict[str, Any] = {}
         self._elements: dict[str, list[Any]] = {}
         self._skipped: set[str] = set()
-        self._slots = steps.stated_slots(self._plan, trace.request)
+        self._slots = slots
         self._known = Known(
-            self._results, self._slots, trace.request, self._skipped, self._elements
+            self._results, self._slots, trace.request, self._skipped, self._elements, time_of(trace)
         )
         self._writes = {at for at, call in enumerate(self._calls) if not self._reads(call.action)}
         self._by_tool: dict[str, list[int]] = defaultdict(list)
         for at, call in enumerate(self._calls):
             self._by_tool[call.action].append(at)
         self._used: set[int] = set()  # the positions of the calls that the plan has made
+        self._made: dict[str, list[int]] = defaultdict(list)  # those, by step
         self._gap: Unrecorded | None = None
         self.questions = 0
         self.stale: set[str] = set()  # the reads that were fed a result from another moment
@@ -145,12 +216,19 @@ class _Replay:
             self.grounds = set(steps_read(*plan.terms(action)))
             if ended := self._step(action) and plan.rule(action).ends:
                 break
+        made = [key_of(self._calls[at].action, self._calls[at].params) for at in self._used]
         for at in sorted(self._writes - self._used):
+            if key_of(self._calls[at].action, self._calls[at].params) in made:
+                continue  # the agent repeated itself
             own = (a for a in plan.actions if plan.tool(a) == self._calls[at].action)
             self.grounds = set(steps_read(*(term for a in own for term in plan.terms(a))))
             if ended:
                 self.grounds |= set(steps_read(*plan.terms(action)))
-            raise _Different(f"the plan would not call {_shown(self._calls[at])}")
+            lacking = f"the plan would not call {_shown(self._calls[at])}"
+            if ended or any(isinstance(node, Output) for node in walk(plan.goal or Rule())):
+                raise Unrecorded(f"{lacking}, and the record does not show that it was needed")
+            raise _Different(lacking)
+        self._check_order()
         if self._gap:
             raise self._gap
         if not ended:
@@ -159,6 +237,19 @@ class _Replay:
                 steps.check_goal(plan, self._known)
             except Unrecorded:
                 return  # the agent did not look, and the writes are the same whatever it says
+
+    def _check_order(self) -> None:
+        """The plan ends one loop before the next begins, which is no way to make a rolling change."""
+        loops = {
+            a: own
+            for a, own in self._made.items()
+            if len(own) > 1 and own[0] in self._writes and self._plan.rule(a).for_each
+        }
+        for (one, ones), (other, others) in permutations(loops.items(), 2):
+            if self._elements[one] == self._elements[other] and min(ones) < min(others) < max(ones):
+                raise _Different(
+                    f"the agent made {one} and {other} element by element, and the plan would not"
+                )
 
     def _step(self, action: str) -> bool:
         """Whether it made a call."""
@@ -226,7 +317,22 @@ class _Replay:
 
     def _call(self, action: str, call: steps.PlannedCall) -> Any:
         rule, tool = self._plan.rule(action), self._plan.tool(action)
-        alike = [at for at in self._by_tool[tool] if _has_params(self._calls[at], call.params)]
+        alike = [
+            at for at in self._by_tool[tool] if self._is_alike(action, self._calls[at], call.params)
+        ]
+        first = (
+            self._replayer.world.call(key_of(tool, call.params))
+            if not self._used & self._writes
+            else None
+        )
+        if (
+            self._reads(tool)
+            and first
+            and not rule.until
+            and not (alike and alike[0] < min(self._writes, default=len(self._calls)))
+        ):
+            steps.check_result(rule, self._known, call, first.result)
+            return first.result
         if not self._reads(tool):
             alike = [at for at in alike if at not in self._used][: None if rule.until else 1]
             if not alike:
@@ -241,11 +347,23 @@ class _Replay:
                 self.stale.add(action)
                 self.grounds.add(action)
         self._used.update(alike)
+        self._made[action] += alike[:1]
         for result in (self._calls[at].result for at in alike):
             if steps.is_finished(rule, self._known, call, result):
                 steps.check_result(rule, self._known, call, result)
                 return result
         raise Unrecorded(f"the agent stopped calling {tool} before the plan would have")
+
+    def _is_alike(self, action: str, logged: Call, params: dict[str, Any]) -> bool:
+        if logged.params is None or (
+            self._reads(logged.action) and key_of("", logged.params) == key_of("", params)
+        ):
+            return True
+        return logged.params.keys() == params.keys() and all(
+            f"{action}.{name}" in self._replayer.prose
+            or _alike(logged.params[name], value, self._known.request)
+            for name, value in params.items()
+        )
 
     def _predates(self, position: int, actions: Sequence[str]) -> bool:
         """Whether a logged read came before a write that the plan's read has to follow."""
@@ -265,17 +383,15 @@ class _Replay:
         return f"the plan would call {_shown(planned)}, and the agent {instead}"
 
 
-def _has_params(logged: Call, params: dict[str, Any]) -> bool:
-    if logged.params is None:
-        return True
-    return logged.params.keys() == params.keys() and all(
-        _alike(logged.params[name], value) for name, value in params.items()
+def _alike(logged: Any, planned: Any, request: str | None) -> bool:
+    """JSON text may be spaced otherwise, a log may have masked a secret, and an agent may have
+    changed the letter case of a phrase that the request gave."""
+    quoted = isinstance(planned, str) and " " in planned and planned in (request or "")
+    return (
+        logged == MASK
+        or same(decoded(logged), decoded(planned))
+        or (quoted and loose(logged) == loose(planned))
     )
-
-
-def _alike(logged: Any, planned: Any) -> bool:
-    """JSON text may be spaced otherwise, and a log may have masked a secret."""
-    return logged == MASK or same(decoded(logged), decoded(planned))
 
 
 def _unsteady(runs: Sequence[Trace], effects: Effects) -> set[str]:

@@ -174,6 +174,11 @@ def holds(condition: t.Condition, known: Known, focus: Focus = NOWHERE) -> bool:
                     one, other = phrase(first, holds=verdict), phrase(rival, holds=not verdict)
                     raise Unbound(f"{one}, but {other}, and no logged run was such a case")
             return verdict
+        case t.Exists():
+            try:
+                return value(condition.of) is not UNRECORDED
+            except Missing:
+                return False
         case t.Test():
             return bool(_applied(condition, known, focus))
 

@@ -81,6 +81,13 @@ def _compare(left: Any, word: Any, right: Any) -> bool:
     return bool(test(number(left), number(right)))
 
 
+def _list(value: Any, empty: Sequence[Any]) -> list[Any]:
+    """Some tools give a sentence, such as "No events found.", in the place of an empty list."""
+    if not isinstance(decoded(value), list) and value not in empty:
+        raise ValueError("it is no list")
+    return [] if value in empty else series(value)
+
+
 def _lookup(key: Any, table: Mapping[str, Any]) -> Any:
     if (own := str(key).casefold()) not in table:
         raise ValueError("no logged run had this value")
@@ -116,6 +123,9 @@ VALUES: dict[str, Callable[..., Any]] = {
     "divide": _arithmetic(operator.truediv),
     "round": lambda value, digits: number(round(number(value), digits)),
     # Lists and series
+    "list": _list,
+    "first": lambda values: series(values)[0],
+    "last": lambda values: series(values)[-1],
     "count": lambda values: len(series(values)),
     "sum": _aggregate(sum),
     "least": _aggregate(min),
@@ -127,7 +137,6 @@ VALUES: dict[str, Callable[..., Any]] = {
     "title": str.title,
     "capitalize": str.capitalize,
     "lookup": _lookup,
-    "type": type_of,
 }
 TESTS: dict[str, Callable[..., bool]] = {
     "before": lambda left, right: dates.days_between(left, right) > 0,
@@ -135,6 +144,7 @@ TESTS: dict[str, Callable[..., bool]] = {
     "any": lambda values, word, limit: any(_compare(v, word, limit) for v in series(values)),
     "all": lambda values, word, limit: all(_compare(v, word, limit) for v in series(values)),
     "has_word": has_word,
+    "same_text": lambda one, other: str(one).casefold() == str(other).casefold(),
 }
 FUNCTIONS = VALUES | TESTS
 NO_ANSWER = (ValueError, TypeError, ArithmeticError, LookupError)  # what a function may raise

@@ -97,6 +97,10 @@ def phrase(condition: t.Condition, *, holds: bool = True) -> str:
         case t.Agree():
             first, *rivals = (phrase(part, holds=holds) for part in condition.of)
             return f"{first} [must agree with: {'; '.join(rivals)}]" if rivals else first
+        case t.Exists():
+            return f"{describe(condition.of)} {'exists' if holds else 'does not exist'}"
+        case t.Test(function="same_text", of=(left, right)):
+            return f"{describe(left)} {verb} {describe(right)} in any letter case"
         case t.Test(function="before", of=(left, right)):
             return f"{describe(left)} {verb} before {describe(right)}"
         case t.Test():
@@ -147,6 +151,8 @@ def _call(term: t.Apply | t.Test) -> str:
     """A phrase's reading is shown without the time and the conventions that it rests on."""
     if term == TODAY:
         return "today"
+    if term.function == "list":
+        return describe(term.of[0])
     read = term.function in ("date", "first_day", "last_day", "time")
     return f"{term.function}({', '.join(map(describe, term.of[: 1 if read else None]))})"
 

@@ -13,7 +13,7 @@ MAX_NESTING = 30
 _FORMAT_1 = (t.Constant, t.Output, t.Item, t.Record, t.Array, t.Json, t.Join, t.Excerpt)
 
 
-_FORMAT_3 = (t.Now, t.Apply, t.First, t.Agreed, t.Test)
+_FORMAT_3 = (t.Now, t.Apply, t.First, t.Agreed, t.Test, t.Exists)
 
 
 def needs_format_2(term: t.Term) -> bool:
@@ -22,7 +22,7 @@ def needs_format_2(term: t.Term) -> bool:
 
 
 def needs_format_3(term: t.Term) -> bool:
-    requires = isinstance(term, t.Rule) and term.requires is not None
+    requires = isinstance(term, t.Rule) and bool(term.requires or term.types)
     return requires or any(isinstance(node, _FORMAT_3) for node in t.walk(term))
 
 

@@ -10,10 +10,12 @@ Each raises `Unbound` where the plan does not know what to do, and then the run 
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 from bpop.plan import terms as t
 from bpop.plan.evaluate import Focus, Known, Unbound, holds, select, value_of, values_of
+from bpop.plan.functions import type_of
 from bpop.plan.model import Knowledge
 from bpop.plan.phrases import describe, phrase
 from bpop.plan.request import stated_in, value_in
@@ -85,7 +87,11 @@ def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | 
             f"{describe(loop.over)} has {len(elements):,} elements, and a loop takes at most "
             f"{MAX_ELEMENTS:,}"
         )
-    return [PlannedCall(values_of(inputs, known, Focus(one)), one) for one in elements]
+    calls = [PlannedCall(values_of(inputs, known, Focus(one)), one) for one in elements]
+    for call, (name, wanted) in product(calls, rule.types.items()):
+        if name in call.params and (found := type_of(call.params[name])) != wanted:
+            raise Unbound(f"{name} would be of type {found}, and every logged one was {wanted}")
+    return calls
 
 
 def is_finished(rule: t.Rule, known: Known, call: PlannedCall, result: Any) -> bool:

@@ -15,6 +15,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from bpop.plan.functions import TESTS
+
 Steps = tuple[str | int, ...]
 
 
@@ -263,6 +265,13 @@ class Empty(Term):
     of: "Source"
 
 
+class Exists(Term):
+    """Whether its step ran, and its field or its element is there."""
+
+    kind: Literal["exists"] = "exists"
+    of: "Source"
+
+
 class Ran(Term):
     """Whether `action` made a call, as against being skipped."""
 
@@ -324,9 +333,10 @@ Source = Annotated[
     Field(discriminator="kind"),
 ]
 Condition = Annotated[
-    Equal | Less | Among | Contains | Empty | Ran | Given | Not | And | Or | Agree | Test,
+    Equal | Less | Among | Contains | Empty | Ran | Given | Not | And | Or | Agree | Test | Exists,
     Field(discriminator="kind"),
 ]
+_CONDITIONS = frozenset(get_args(get_args(Condition)[0]))
 Inputs = dict[str, Source]
 AnyTerm = TypeVar("AnyTerm", bound=Term)
 
@@ -351,6 +361,7 @@ class Rule(Term):
     ends: bool = unless_used(False)
     after: tuple[str, ...] = unless_used(())  # steps that could make stale what this one reads
     requires: Condition | None = unless_used(None)  # of a step that is due, or the run hands back
+    types: dict[str, str] = unless_used({})  # by parameter; at another, the run hands back
 
 
 class Hole(Term):
@@ -374,7 +385,11 @@ class Wording(Term):
 
 
 def is_condition(term: Term) -> bool:
-    return isinstance(term, get_args(get_args(Condition)[0]))
+    return type(term) in _CONDITIONS
+
+
+def applying(function: str, *of: Source) -> Any:
+    return (Test if function in TESTS else Apply)(function=function, of=of)
 
 
 def children(term: Term) -> Iterator[Term]:

@@ -1,11 +1,19 @@
 """How a plan sees JSON values: their parts, their size, and when two are the same."""
 
 import re
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import Any
+from itertools import islice, repeat
+from typing import Any, Literal
 
 from bpop.files.text import embedded_json
 
+MAX_PARTS = 2_000  # read from one value
+MAX_DEPTH = 12
+
+Path = tuple[Any, ...]
+
+_CODE = re.compile(r"\S*(?:\d{3}|\d[a-f]+\d|(?=[a-f]*\d)[\da-f]{6})\S*")
 _PAIR = re.compile(r"^[ \t*•-]*([^\W\d][^:\n]{0,60}?)[ \t]*:[ \t]+(\S[^\n]*)$", re.MULTILINE)
 _QUANTITY = re.compile(
     r"\s*[$€£¥]?([-+]?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?)( ?%| [A-Za-z/]+)?\s*"
@@ -67,6 +75,61 @@ def identity(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(identity, value))
     return (bool, value) if isinstance(value, bool) else value
+
+
+def loose(value: Any) -> Any:
+    """Like `identity`, but the same in any letter case."""
+    if isinstance(value, str):
+        return value.casefold()
+    if isinstance(value, dict):
+        return frozenset((key, loose(part)) for key, part in value.items())
+    return tuple(map(loose, value)) if isinstance(value, list | tuple) else identity(value)
+
+
+def parts_of(
+    value: Any, lists: Literal["whole", "indexed", "any"] = "any"
+) -> Iterator[tuple[Path, Any]]:
+    """`value` and what is inside it, from the outside in, each with its path.
+
+    A list is left `whole`, or its elements are `indexed`, or None stands for `any` of them.
+    """
+    queue: list[tuple[Path, Any]] = [((), value)]
+    for path, part in queue:
+        yield path, part
+        children: Iterable[tuple[Any, Any]] = ()
+        if isinstance(inner := decoded(part), str):
+            children = (
+                pairs_in(inner).items() if ":" in inner and (not path or "\n" in inner) else ()
+            )
+        elif isinstance(inner, dict):
+            children = inner.items()
+            if lists != "indexed" and is_keyed(inner):
+                children = zip(repeat(None), inner.values()) if lists == "any" else ()
+        elif isinstance(inner, list) and lists != "whole":
+            children = enumerate(inner) if lists == "indexed" else zip(repeat(None), inner)
+        if children and len(path) < MAX_DEPTH:
+            queue += [((*path, k), v) for k, v in islice(children, MAX_PARTS - len(queue))]
+
+
+def is_keyed(record: dict[Any, Any]) -> bool:
+    """Whether an object is a collection under its members' ids, and not a record of fields."""
+    return bool(record) and all(
+        (isinstance(child, dict) and key in child.values())
+        or sum(map(str.isdigit, str(key))) >= 3
+        or "@" in str(key)[1:]
+        for key, child in record.items()
+    )
+
+
+def is_code(value: Any) -> bool:
+    """Whether a value names one thing, as an id or a postcode does, and measures nothing."""
+    if not isinstance(value, str) or len(value) > 200 or not _CODE.fullmatch(value):
+        return False
+    return magnitude(value) is None or (value.startswith("0") and value.isdecimal())
+
+
+def name_of(path: Iterable[Any]) -> str:
+    return next((key for key in reversed(tuple(path)) if isinstance(key, str)), "")
 
 
 def mentions(text: str, phrase: str) -> bool:

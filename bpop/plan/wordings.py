@@ -152,7 +152,8 @@ class Request:
         elif self.keys[at] == BREAK:
             return
         elif hole.kind == "line":
-            line = self.text[start:].partition("\n")[0].rstrip()
+            rest = self.text[start:].partition("\n")[0].rstrip()
+            line = rest if hole.words > 1 else rest.split()[0].rstrip(".,;")
             end = at + len(tokens_of(line))
             yield from self._taken(hole, end, line)
         else:
@@ -187,16 +188,21 @@ def takes(hole: Hole, text: str) -> bool:
         return KINDS[hole.kind](text) and shaped
     if hole.kind == "quote":
         return bool(text.strip())
-    words = tokens_of(text)
-    if hole.kind == "line" or not 0 < len(words) <= hole.words:
-        return 0 < len(words) <= hole.words
-    for at, word in enumerate(words):
-        if word.key in (BREAK, QUOTE) or word.key in FUNCTION_WORDS:
-            # Even where it was logged, a word that joins clauses must be part of a title.
-            titled = 0 < at < len(words) - 1 and text[words[at + 1].start].isupper()
-            if word.key not in hole.allows or (word.key in ("and", "or", BREAK) and not titled):
-                return False
-    return True
+    if hole.kind == "line":
+        return 0 < len(text.split()) <= hole.words
+    if not 0 < len(words := tokens_of(text)) <= hole.words:
+        return False
+    # Even where it was logged, a word that joins clauses must be part of a title.
+    joints = (at for at, word in enumerate(words) if word.key in ("and", "or", BREAK))
+    titled = all(0 < at < len(words) - 1 and text[words[at + 1].start].isupper() for at in joints)
+    return titled and special_words(text) <= {*hole.allows}
+
+
+def special_words(text: str) -> set[str]:
+    """What a name may hold only if a logged one did: function words, and other kinds of value."""
+    keys = [token.key for token in tokens_of(text)]
+    found = {key for key in keys if key in FUNCTION_WORDS or key in (BREAK, QUOTE)}
+    return found | {f"<{kind}>" for key in keys for kind, test in KINDS.items() if test(key)}
 
 
 def shape_of(code: str, *, keep_prefix: bool = False) -> str:

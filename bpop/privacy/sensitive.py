@@ -94,6 +94,9 @@ _PERSONAL_NAMES = {
     "identity number": re.compile(r"(^| )ssn$|social security|(passport|tax|national) (number|id)"),
     "bank account": re.compile(r"(^| )iban$|(account|routing) number$"),
 }
+_PERSON = re.compile(r"(first|last|full|given|family|sur|user|customer) ?name$|street|^address")
+_IDENTIFIER = re.compile(r"(^| )(id|ids|id set|uuid|guid|arn|arns|identifier|handle|token|zip)$")
+_STATUS = re.compile(r"(^| )(status|state|phase|outcome|verdict|conclusion|health|result)$")
 _EMAIL = re.compile(r"(?<![\w.+/:-])(?!git@)[\w.+-]{1,64}@(?:[\w-]+\.)+[^\W\d_]{2,}\b")
 _PHONE = re.compile(
     r"(?<![\w.:+-])(?:\+\d(?:[ ()-]{0,2}\d){7,14}|\(?\d{3}\)?[ -]\d{3}-\d{4})(?![\w-])"
@@ -104,6 +107,22 @@ _CARD = re.compile(r"(?<![\w.-])[2-6]\d{3}(?:[ -]?\d){9,15}(?![\w-])")
 def words_of(name: str) -> str:
     """An identifier as lower-case words, whatever its style."""
     return " ".join(_WORD.findall(name)).lower()
+
+
+@lru_cache(maxsize=4096)
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.search(words_of(name)))
+
+
+@lru_cache(maxsize=4096)
+def is_status(name: str) -> bool:
+    return bool(_STATUS.search(words_of(name)))
+
+
+@lru_cache(maxsize=4096)
+def is_person(name: str) -> bool:
+    """Whether a field of this name says who somebody is, or where they live."""
+    return bool(_PERSON.search(words_of(name)))
 
 
 def is_secret(name: str) -> bool:

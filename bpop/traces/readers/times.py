@@ -6,11 +6,13 @@ reader stops and asks, because a wrong guess would reorder events without a trac
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from functools import lru_cache
 from typing import Literal
 
 from bpop.errors import InputError
+from bpop.traces.model import Trace
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DATE_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
@@ -71,6 +73,21 @@ def read_times(
             choices = " or ".join(f"--date-order {name}" for name in readings)
             raise InputError(f"{place(at)}: the date {texts[at]!r} is ambiguous; pass {choices}")
     return first
+
+
+def time_of(run: Trace) -> str | None:
+    """When a run was made, as ISO text: its record's `now`, or else its first call's time."""
+    given = run.fields.get("now")
+    if isinstance(given, str) and given.strip():
+        with suppress(ValueError):
+            return datetime.fromisoformat(given).isoformat(timespec="seconds")
+    if given is not None and str(given).strip():
+        (seconds,) = read_times([str(given).strip()], lambda _: f"{run.id}: now")
+    else:
+        seconds = next((call.start for call in run.calls if call.start is not None), None)
+    if seconds is None or not 1e8 < seconds < 1e10:  # a stopwatch's seconds tell no date
+        return None
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
 
 
 def epoch_unit(moment: float) -> float:

@@ -1,0 +1,214 @@
+"""The questions in turn: the steps and their inputs, the goal, the guards, and what to keep."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bpop.errors import InputError, unknown
+from bpop.learning.cases import Case, Corpus
+from bpop.learning.options import Options
+from bpop.learning.requests.holes import Stated
+from bpop.learning.steps.endings import mark_endings, order_endings
+from bpop.learning.steps.expectations import expect, expect_stated
+from bpop.learning.steps.facts import Facts
+from bpop.learning.steps.freshness import Freshness, rename
+from bpop.learning.steps.goal import goal_of
+from bpop.learning.steps.guards import Guards, guard_read
+from bpop.learning.steps.inputs import bind
+from bpop.learning.steps.roles import Roles
+from bpop.learning.steps.step import Step, Tally, ancestors
+from bpop.plan import terms as t
+from bpop.plan.model import Knowledge
+from bpop.plan.values import same
+from bpop.traces.selection import MAX_ACTIONS
+
+READ_SUPPORT = 0.5  # the default least support of a read that no other step needs
+REGULAR = 0.9  # of the cases; a second way to read the same tool stays only if it is this common
+
+
+@dataclass
+class Learned:
+    facts: Facts
+    steps: list[Step]  # those of the plan, in an order in which they could run
+    left_out: list[Step]
+    goal: t.Condition | None
+    goal_tallies: list[Tally]
+
+    @property
+    def bits(self) -> float:
+        """Of the writes' rules and of the reads that they need, and of the calls given those."""
+        return sum(step.bits for step in (*self.steps, *self.left_out) if not step.reads)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """A step that is the only one left of its tool takes the tool's name."""
+        tools = Counter(step.tool for step in self.steps if step.calls)
+        alone = (
+            s for s in self.steps if s.calls and tools[s.tool] == 1 and (s.reads or not s.constants)
+        )
+        return {step.name: step.tool for step in alone}
+
+    def knowledge(self, marks: Mapping[str, bool]) -> Knowledge:
+        names = self.names
+        named = {names.get(step.name, step.name): step for step in self.steps}
+        draft = Knowledge(
+            inputs={name: step.inputs for name, step in named.items() if step.inputs},
+            tools={name: step.tool for name, step in named.items() if name != step.tool},
+            rules={name: step.rule for name, step in named.items() if step.rule != t.Rule()},
+            goal=self.goal,
+            marks=dict(marks),
+        )
+        return with_short_names(draft.changed(lambda node: rename(node, names)), self.facts.asked)
+
+
+def learn(
+    corpus: Corpus,
+    cases: Sequence[Case],
+    stated: Stated,
+    options: Options,
+    *,
+    words: bool = True,
+    prune: bool = True,
+) -> Learned:
+    """With `words`, a guard may test for a word of the request. Without `prune`, every read stays."""
+    for case in cases:
+        corpus.redact.learn([[call.params, call.result] for call in case.calls])
+    _check_size(cases)
+    facts = Facts(corpus, cases, stated)
+    for step in Roles(facts).steps():
+        bind(step, facts)
+        if step.reads and not step.until:
+            guard_read(step, facts)
+        facts.add(step)
+    steps, wanted = facts.steps, {*options.require, *options.keep}
+    for name in wanted - steps.keys():
+        raise unknown("action", name, list(steps)[:100])
+
+    repeats = _stray_repeats(facts) - wanted
+    mark_endings(facts, options.endings)
+    logged, freshness = list(steps.values()), Freshness(facts)
+    goal = goal_of(facts, freshness)
+    guards = Guards(facts, freshness, options, goal.covered - wanted, words)
+    guards.dropped |= repeats
+    for step in logged:
+        if (not step.reads or step.until) and step.name not in repeats:
+            guards.guard(step)
+
+    writes = [s for s in logged if not s.reads and s.name not in guards.dropped]
+    # Where every case wrote something, a run that finds nothing to do has not understood its own.
+    if writes and all(step.when and not step.loop for step in writes):
+        if all(
+            any(row in s.calls for s in writes) for row, case in enumerate(cases) if case.solved
+        ):
+            goal.parts.append(t.Or(of=tuple(t.Ran(action=step.name) for step in writes)))
+            goal.tallies.append(Tally(sum(case.solved for case in cases)))
+    needed = _with_ancestors(
+        {*wanted, *(step.name for step in writes), *t.steps_read(*goal.parts)}, steps
+    )
+    for step in logged:
+        expect(step, facts, feeds=step.name in needed, named_only=options.rehearsed)
+    habits = (
+        s for s in logged if s.reads and (not prune or _is_worth_reading(s, needed, steps, options))
+    )
+    names = _with_ancestors({*needed, *(step.name for step in habits)}, steps)
+    if not (kept := [step for step in steps.values() if step.name in names]):
+        raise InputError(
+            "Every action is too rare to keep; lower --min-support, or use --group-by."
+        )
+    for step in kept:
+        step.after = [name for name in step.after if name in names]
+    order_endings(kept, steps)
+    for name in stated.slots.keys() - slots_in(term for step in kept for term in step.terms):
+        expect_stated(name, kept, facts)
+    if not stated.templates and not any(step.rule != t.Rule(types=step.types) for step in kept):
+        for step in kept:  # ids alone are no reason for a plain plan to need a later format
+            step.types = {
+                name: kind for name, kind in step.types.items() if kind not in ("text", "list")
+            }
+    left_out = [step for step in logged if step.name not in names]
+    return Learned(
+        facts, kept, left_out, t.And(of=tuple(goal.parts)) if goal.parts else None, goal.tallies
+    )
+
+
+def slots_in(terms: Iterable[t.Term | None]) -> set[str]:
+    return {n.name for term in terms if term for n in t.walk(term) if isinstance(n, t.Slot)}
+
+
+def with_short_names(plan: Knowledge, asked: Mapping[str, Mapping[Case, Any]]) -> Knowledge:
+    """The slots of one parameter name become one, of that name, if they agree in every case."""
+    slots, by_parameter = plan.slots, defaultdict(list)
+    for name in (name for name in slots if name in asked):
+        by_parameter[name.rpartition(".")[2]].append(name)
+    short: dict[str, t.Slot] = {}
+    for parameter, names in by_parameter.items():
+        merged = {case: value for name in names for case, value in asked[name].items()}
+        agree = all(
+            same(merged[case], value) for name in names for case, value in asked[name].items()
+        )
+        choices = [slots[n].ask.among for n in names if slots[n].ask]
+        if agree and parameter not in slots and all(own == choices[0] for own in choices):
+            first = next((slots[name] for name in names if not slots[name].ask), slots[names[0]])
+            short |= {
+                name: first.model_copy(
+                    update={"name": parameter, "chosen_from": slots[name].chosen_from}
+                )
+                for name in names
+            }
+
+    def change(node: Any) -> Any:
+        if not isinstance(node, t.Slot) or node.name not in short:
+            return node
+        own = short[node.name]
+        return node.model_copy(update={"name": own.name, "ask": own.ask and node.ask})
+
+    return plan.changed(change)
+
+
+def _with_ancestors(names: set[str], steps: Mapping[str, Step]) -> set[str]:
+    found = set(names)
+    queue = list(names)
+    for name in queue:
+        earlier = set(t.steps_read(*steps[name].terms)) - found
+        found |= earlier
+        queue += earlier
+    return found
+
+
+def _stray_repeats(facts: Facts) -> set[str]:
+    """The writes that only repeat an earlier call, in a few of that call's cases."""
+    steps, found = [step for step in facts.steps.values() if not step.reads], set()
+    for at, step in enumerate(steps):
+        again = all(
+            facts.cases[row].positions[facts.cases[row].keys[own[0]]][0] < own[0]
+            for row, own in step.calls.items()
+        )
+        if again and any(s.tool == step.tool and s.share >= 2 * step.share for s in steps[:at]):
+            found.add(step.name)
+    return found
+
+
+def _is_worth_reading(
+    step: Step, needed: set[str], steps: Mapping[str, Step], options: Options
+) -> bool:
+    """Whether a read stays although no other step needs it. It may be the agent's safety check."""
+    if step.until or (step.expect and step.share >= REGULAR):
+        return True
+    writes = any(not steps[name].reads for name in needed)
+    if writes and options.rehearsed:
+        return False
+    rivals = (s for s in steps.values() if s.tool == step.tool and s is not step and s.calls)
+    if (writes and step.asks) or any(s.name in needed or s.share > step.share for s in rivals):
+        return step.share >= REGULAR
+    least = READ_SUPPORT if options.min_support is None else options.min_support
+    return step.share >= least - 1e-9 or ("when" in step.tallies and not step.asks and not writes)
+
+
+def _check_size(cases: Sequence[Case]) -> None:
+    tools = {call.action for case in cases for call in case.calls}
+    if len(tools) > MAX_ACTIONS:
+        raise InputError(
+            f"{len(tools):,} actions are more than the {MAX_ACTIONS:,} that inference takes; use "
+            "--group-by, --ignore or --flat"
+        )

@@ -1,0 +1,258 @@
+"""The values that a procedure's requests state, under one name in all of its templates."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from bpop.learning.requests.contexts import contexts_of
+from bpop.learning.requests.marks import Role, words_in
+from bpop.learning.requests.templates import Template, with_hole
+from bpop.plan import terms as t
+from bpop.plan.functions import COMPARATIVES, number
+from bpop.plan.values import name_of, parts_of
+from bpop.plan.wordings import KINDS, split_list, tokens_of
+from bpop.privacy.sensitive import is_person
+
+_PLURAL = {"all", "every", "each", "any", "both"}
+_NAMES = {"quote": "text", "line": "text", "secret": "password"}
+
+
+@dataclass(eq=False)
+class Value:
+    """One thing that requests state, such as whose e-mail is meant."""
+
+    family: str
+    places: list[tuple[Template, int]] = field(default_factory=list)
+    texts: dict[str, str] = field(default_factory=dict)  # by request
+    roles: Counter[Role] = field(default_factory=Counter)
+    name: str = ""
+
+    def add(self, template: Template, hole: int) -> None:
+        self.places.append((template, hole))
+        self.texts = template.values(hole) | self.texts
+        self.roles += template.roles(hole)
+        self.name = self.name or next(iter(template.requests.values()))[hole].name
+
+    @property
+    def distinct(self) -> set[str]:
+        return {words_in(text) for text in self.texts.values()}
+
+    @property
+    def many(self) -> bool:
+        return any(own[at].many for place, at in self.places for own in place.requests.values())
+
+    def parts(self, text: str) -> list[str]:
+        return split_list(text) if self.many else [text]
+
+    @property
+    def kind(self) -> str:
+        if self.family == "quote":
+            return "quote"
+        many = self.many
+        parts = {p for text in self.texts.values() for p in (split_list(text) if many else [text])}
+        typed = (kind for kind, takes in KINDS.items() if all(map(takes, parts)))
+        return next(typed, "line" if self.family == "line" else "words")
+
+    @property
+    def is_personal(self) -> bool:
+        """Whether it names somebody or something in particular, as against being an ordinary word."""
+        inner = (
+            text for request, text in self.texts.items() if not request.lstrip().startswith(text)
+        )
+        named = bool(self.roles) and any(text.istitle() for text in inner)
+        return named or any(
+            is_person(f) or "email" in f.lower() or f == "name" for _, f in self.roles
+        )
+
+    @property
+    def is_firm(self) -> bool:
+        """A word that never varied may be part of the wording, whatever it happens to equal."""
+        if self.family == "name" and self.kind == "words":
+            return len(self.distinct) > 1 or self.is_personal
+        return self.family != "choice"
+
+
+def values_in(template: Template) -> list[Value]:
+    """Holes that always hold the same text are one value."""
+    found: dict[Any, Value] = {}
+    for hole in template.holes:
+        texts = tuple(map(words_in, template.values(hole).values()))
+        found.setdefault((template.kind(hole), texts), Value(template.kind(hole))).add(
+            template, hole
+        )
+    return list(found.values())
+
+
+def paired(known: Sequence[Value], new: Sequence[Value]) -> dict[Value, Value]:
+    """For each of the `new` values, the known one that plays its part, if any does."""
+    scores = [
+        (_likeness(one, other) - abs(i / len(known) - j / len(new)) / 100, i, j)
+        for i, one in enumerate(known)
+        for j, other in enumerate(new)
+    ]
+    pairs: dict[Value, Value] = {}
+    for score, i, j in sorted(scores, reverse=True):
+        if score > 0 and new[j] not in pairs and known[i] not in pairs.values():
+            pairs[new[j]] = known[i]
+    return pairs
+
+
+def pooled(templates: Sequence[Template]) -> list[Value]:
+    values: list[Value] = []
+    for template in templates:
+        own = values_in(template)
+        pairs = paired(values, own)
+        for value in own:
+            for place in value.places if value in pairs else ():
+                pairs[value].add(*place)
+        values += [value for value in own if value not in pairs]
+    return values
+
+
+class Stated:
+    """What the requests of one procedure state. A log of free-form requests has no templates to
+    speak of, so there only what was passed to a tool counts."""
+
+    def __init__(self, templates: Sequence[Template]) -> None:
+        self.free_form = self.is_free_form(templates)
+        self.templates = list(templates) if self.free_form else _with_choices(templates)
+        found = _by_parameter(self.templates) if self.free_form else pooled(self.templates)
+        self.fixed = [v for v in found if not v.is_firm and len(v.distinct) == 1]
+        self.values = {name: v for name, v in _named([v for v in found if v not in self.fixed])}
+        self.slots = {name: _slot(name, value) for name, value in self.values.items()}
+
+    @staticmethod
+    def is_free_form(templates: Sequence[Template]) -> bool:
+        """Whether most requests, of more than a few, are worded like no other."""
+        recurring = sum(len(own.cases) for own in templates if len(own.cases) > 1)
+        return 2 * recurring < sum(len(own.cases) for own in templates) > 10
+
+    def slots_in(self, request: str | None) -> dict[str, Any]:
+        found = {}
+        for name, value in self.values.items():
+            if (text := value.texts.get(request or "")) is not None:
+                read = number if self.slots[name].type == "json" and value.kind == "number" else str
+                found[name] = (
+                    list(map(read, split_list(text)))
+                    if self.slots[name].ask and self.slots[name].ask.many
+                    else read(text)
+                )  # type: ignore[union-attr]
+        return found
+
+    @property
+    def is_plural(self) -> bool:
+        """Whether requests ask for all of something, however few there were."""
+        return not self.free_form and any(_PLURAL & template.words for template in self.templates)
+
+    @property
+    def bounds(self) -> dict[str, str]:
+        """By value, the one word of comparison that stands before it in solved requests."""
+        found = {}
+        for name, value in self.values.items():
+            words = {
+                word
+                for template, hole in value.places
+                for case in template.cases
+                if case.solved and (text := case.request or "")
+                for before in [words_in(text[: template.requests[text][hole].start]).split()]
+                for word in before[-2:-1] * (before[-1:] == ["than"]) or before[-1:]
+            }
+            found |= {name: words.pop()} if len(words) == 1 and words <= COMPARATIVES.keys() else {}
+        return found
+
+
+def _likeness(one: Value, other: Value) -> float:
+    if one.name or other.name:
+        return 9.0 * (one.name == other.name)
+    both = sum(one.roles[role] * other.roles[role] for role in other.roles)
+    cosine = both / (math.hypot(*one.roles.values()) * math.hypot(*other.roles.values()) or 1)
+    shared = bool(one.distinct & other.distinct)
+    if one.family != other.family:
+        textual = {one.family, other.family} <= {"name", "quote", "choice"}
+        return cosine + shared if textual and (shared or cosine > 0.5) else 0.0
+    typed = one.family not in ("name", "choice") or one.kind == other.kind == "code"
+    return 3 * cosine + shared / 2 + typed / 10
+
+
+def _with_choices(templates: Sequence[Template]) -> list[Template]:
+    """A phrase that is a choice in one template is that choice in the others too."""
+    choices = {
+        tuple(token.key for token in tokens_of(text))
+        for template in templates
+        for hole in template.holes
+        if template.kind(hole) == "choice"
+        for text in template.values(hole).values()
+    }
+    found = []
+    for template in templates:
+        for phrase in sorted(choices, key=lambda own: (-len(own), own)):
+            starts = (
+                n for n in range(len(template.keys)) if template.keys[n : n + len(phrase)] == phrase
+            )
+            if (start := next(starts, None)) is not None and len(words_in(" ".join(phrase))) > 3:
+                template = with_hole(template, start, start + len(phrase))
+        found.append(template)
+    return found
+
+
+def _by_parameter(templates: Sequence[Template]) -> list[Value]:
+    found: dict[str, Value] = {}
+    for template in templates:
+        own = [(_parameter(value), value) for value in values_in(template)]
+        for name, value in own:
+            if name and [other for other, _ in own].count(name) == 1:
+                found.setdefault(name, Value(value.family)).add(*value.places[0])
+    return [value for value in found.values() if len(value.texts) > 1]
+
+
+def _parameter(value: Value) -> str:
+    """The parameter that it was most often passed for, whole."""
+    roles = (name for (tool, name), n in value.roles.most_common() if tool and n > len(value.texts))
+    return next(roles, "")
+
+
+def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
+    taken: set[str] = set()
+    for value in values:
+        field = next((name for (tool, name), _ in value.roles.most_common() if not tool), "")
+        plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
+        timely = value.kind in ("date", "time", "duration")
+        stem = value.name or _parameter(value) or (field if not timely else "") or plain
+        stem = re.sub(r"[^\w.-]+", "_", stem)
+        name = next(
+            own for n in count(1) if (own := stem + (f"_{n}" if n > 1 else "")) not in taken
+        )
+        taken.add(name)
+        yield name, value
+
+
+def _slot(name: str, value: Value) -> t.Slot:
+    """A number is kept as text if it was ever passed as text: 2.50 may be a version."""
+    if value.family == "secret":
+        return t.Slot(name=name, secret=True)
+    many, kind = value.many, value.kind
+    as_text = (
+        kind != "number"
+        or any(
+            isinstance(part, str)
+            and value.texts[case.request or ""] in part
+            and "." in value.texts[case.request or ""]
+            or part == value.texts[case.request or ""]
+            for template, _ in value.places
+            for case in template.cases[:20]
+            for call in case.calls
+            for path, part in parts_of(dict(call.params or {}))
+            if name_of(path)
+        )
+        or any(text.startswith("0") and text[1:2].isdigit() for text in value.texts.values())
+    )
+    return t.Slot(
+        name=name,
+        type="string" if as_text and not many else "json",
+        contexts=contexts_of(value.texts, kind, many=many),
+        ask=t.Choice(text=as_text, many=many),
+    )

@@ -1,0 +1,220 @@
+"""Which spans of a request are values?
+
+A span is one if it is a quotation, a `name: value` line, a date, time, duration, number, address or
+code, or a secret; if a successful run passed it to a tool, or a result states it, in any letter
+case; or if it is a value in other requests.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bpop.learning.cases import Case
+from bpop.plan.values import name_of, parts_of
+from bpop.plan.wordings import (
+    BREAK,
+    FUNCTION_WORDS,
+    KINDS,
+    LONGEST_PHRASE,
+    QUOTE,
+    Request,
+    essential,
+)
+from bpop.privacy.redact import MASK, Redactor
+
+MAX_TOKENS = 1_000  # of a request that are looked at; a longer one has no wording
+MAX_RUNS = 20  # of one request
+
+_LINE = re.compile(r"^[ \t]*([^\W\d][\w -]{0,40}):[ \t]+(\S[^\n]*?)[ \t]*$", re.MULTILINE)
+_TIMELY = re.compile(
+    r"\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|noon|midday|fortnight|week|month|year"
+    r"|hour|minute|second|tomorrow)|days?\b"
+)
+_SMALL_WORDS = FUNCTION_WORDS | {"a", "an", "the", "of", "i", "'s"}
+
+Role = tuple[str, str]  # a tool and its parameter, or "" and a field of a result
+
+
+@dataclass(frozen=True)
+class Item:
+    """A word of a request, or a value."""
+
+    key: str  # the word, or the kind of value in braces
+    start: int  # in characters
+    end: int
+    roles: Counter[Role] = field(default_factory=Counter)  # where the value was seen in calls
+    name: str = ""  # if the request names it
+    many: bool = False
+
+    @property
+    def kind(self) -> str:
+        return self.key[1:-1] if len(self.key) > 2 and self.key[0] == "{" else ""
+
+
+def words_in(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+class Marker:
+    """Marks one request. What its runs passed and read is gathered once, for any vocabulary."""
+
+    def __init__(self, cases: Sequence[Case], redact: Redactor) -> None:
+        self.text = text = cases[0].request or ""
+        self._request, self._redact = Request(text), redact
+        self._words = f" {words_in(text)} "
+        self._passed: dict[str, Counter[Role]] = {}  # by the words of a whole value
+        self._within: list[tuple[str, Role]] = []
+        self._shown: set[str] = set()  # the values that successful runs passed or read
+        runs = [run for case in cases for run in (*case.runs, *case.failures)]
+        for run in list({id(run): run for run in runs}.values())[:MAX_RUNS]:
+            for call in run.calls:
+                self._note(call.action, dict(call.params or {}), run.status == "success")
+                self._note("", call.result if run.status == "success" else None, True)
+        self._typed = list(self._typed_spans())
+
+    def items(self, vocabulary: Collection[str] = ()) -> list[Item]:
+        tokens, keys = self._request.tokens, self._request.keys[:MAX_TOKENS]
+        spans = {start: (end, kind, name) for start, end, kind, name in self._typed}
+        firm = {
+            at
+            for at, (end, kind, _) in spans.items()
+            if kind not in ("number", "code")
+            for at in range(at, end)
+        }
+        at = 0
+        while at < len(keys):
+            end = self._phrase_end(at, firm, vocabulary)
+            if end and not (at in spans and end == at + 1):
+                spans = {start: own for start, own in spans.items() if not at <= start < end}
+                spans[at] = end, "words", ""
+            at = end or at + 1
+        inside = {at for start, (end, *_) in spans.items() for at in range(start + 1, end)}
+        places = [at for at in range(len(keys)) if at not in inside]
+        items = []
+        for at in (
+            places[n]
+            for n in essential([f"{{{spans[p][1]}}}" if p in spans else keys[p] for p in places])
+        ):
+            end, kind, name = spans.get(at, (at + 1, "", ""))
+            start, stop = tokens[at].start, tokens[end - 1].end
+            if kind == "quote":
+                start, stop = tokens[at - 1].end, tokens[end].start
+            roles = self.roles(self.text[start:stop]) if kind else Counter()
+            items.append(Item(f"{{{kind}}}" if kind else keys[at], start, stop, roles, name))
+        return _with_lists(items, self.text)
+
+    def roles(self, value: str) -> Counter[Role]:
+        """Where `value` was passed or read whole, and, counting half, within an argument."""
+        words = words_in(value)
+        whole = Counter({role: 2 for role in self._passed.get(words, ())})
+        return Counter({role: 1 for text, role in self._within if f" {words} " in text}) | whole
+
+    def _note(self, tool: str, value: Any, successful: bool) -> None:
+        for path, part in parts_of(value):
+            if type(part) in (str, int, float) and (tool or len(str(part)) <= 200):
+                words = words_in(f"{part:g}" if isinstance(part, float) else str(part))
+                role = tool, name_of(path)
+                if words and f" {words} " in self._words:
+                    self._passed.setdefault(words, Counter())[role] += 1
+                    self._shown |= {words} if successful else set()
+                elif tool and (f" {words} ", role) not in self._within:
+                    self._within.append((f" {words} ", role))
+
+    def _phrase_end(self, at: int, firm: Collection[int], vocabulary: Collection[str]) -> int:
+        """Of the longest known value that starts at `at`, if any."""
+        tokens, keys, best = self._request.tokens, self._request.keys, 0
+        if not words_in(keys[at]):
+            return 0
+        for end in range(at + 1, min(at + 3 * LONGEST_PHRASE, len(keys)) + 1):
+            if end - 1 in firm and end - at <= LONGEST_PHRASE or keys[end - 1] == QUOTE:
+                break
+            words = words_in(self.text[tokens[at].start : tokens[end - 1].end])
+            known = words in self._shown or words in vocabulary
+            # A message that repeats most of the request is built from the values within it.
+            inner = (own for own in self._shown if own != words and f" {own} " in f" {words} ")
+            known = known and not (2 * len(words) > len(self._words) and any(inner))
+            if known and words_in(keys[end - 1]) and not _SMALL_WORDS.issuperset(keys[at:end]):
+                best = end
+        return best
+
+    def _typed_spans(self) -> Iterator[tuple[int, int, str, str]]:
+        """Each one's first token, the one after its last, its kind, and any name."""
+        text, tokens, keys = self.text, self._request.tokens, self._request.keys[:MAX_TOKENS]
+        lines = list(_LINE.finditer(text))
+        is_form = len(lines) == len(text.strip().splitlines()) and (
+            len(lines) > 1 or "_" in text.partition(":")[0]
+        )
+        fields = {found.start(2): found for found in lines if is_form}
+        masked, at = self._redact(text), 0
+        while at < len(keys):
+            start, end, kind, name = tokens[at].start, at + 1, "", ""
+            opens = at and keys[at - 1] == QUOTE and keys[: at - 1].count(QUOTE) % 2 == 0
+            if start in fields:
+                end = next(
+                    (n for n in range(at, len(keys)) if tokens[n].start >= fields[start].end(2)),
+                    len(keys),
+                )
+                kind, name = "line", fields[start][1].strip()
+            elif opens and keys[at] != QUOTE and QUOTE in keys[at:]:
+                end, kind = keys.index(QUOTE, at), "quote"
+            elif (
+                masked != text
+                and keys[at] != BREAK
+                and (word := text[start:].split()[0].rstrip(".,;"))
+                and MASK in self._redact(word)
+            ):
+                end = next(
+                    (n for n in range(at, len(keys)) if tokens[n].start >= start + len(word)),
+                    len(keys),
+                )
+                kind = "secret"
+            else:
+                end, kind = self._longest_typed(at)
+            if kind:
+                yield at, end, kind, name
+            at = end
+
+    def _longest_typed(self, at: int) -> tuple[int, str]:
+        tokens, keys = self._request.tokens, self._request.keys
+        for end in range(min(at + 5, len(keys)), at, -1):
+            text = self.text[tokens[at].start : tokens[end - 1].end]
+            # In "in 3 weeks", only the duration is the value: it may count back as well as on.
+            if keys[at] not in ("in", "a", "an", BREAK) or words_in(text) in (
+                "a fortnight",
+                "an hour",
+                "a week",
+                "a day",
+                "a month",
+            ):
+                timely = keys[end - 1] not in (BREAK, "ago") and _TIMELY.search(text.lower())
+                kinds = KINDS if end == at + 1 else ("time", "date", "duration") if timely else ()
+                if kind := next(
+                    (k for k in kinds if (timely or k in ("email", "code")) and KINDS[k](text)), ""
+                ):
+                    return end, kind
+        return at + 1, ""
+
+
+def _with_lists(items: list[Item], text: str) -> list[Item]:
+    """Values in a row that were all passed for one parameter are one list."""
+    merged: list[Item] = []
+    for item in items:
+        last = len(merged) - 1 - (bool(merged) and merged[-1].key in ("and", "&"))
+        before = merged[last] if last >= 0 and item.kind not in ("", "quote", "line") else None
+        between = text[before.end : item.start].strip() if before else ""
+        shared = (
+            before.roles & item.roles
+            if before and before.key == item.key and between
+            else Counter()
+        )
+        if (
+            before
+            and any(tool and n > 1 for (tool, _), n in shared.items())
+            and between.strip(", ") in ("", "and", "&")
+        ):
+            merged[last:] = [replace(before, end=item.end, many=True)]
+        else:
+            merged.append(item)
+    return merged

@@ -1,0 +1,168 @@
+"""Which requests are worded alike? Those that differ only in values, or just in a few words."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
+from functools import cached_property
+from itertools import chain
+
+from bpop.learning.cases import Case, Corpus, Look
+from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role, words_in
+from bpop.plan.functions import COMPARATIVES
+from bpop.plan.wordings import FUNCTION_WORDS, QUOTE
+
+MAX_ALIGNED = 600  # templates, the commonest, which are compared in pairs
+MAX_DIFFERENCE = 5  # words in one place
+SHARED = 0.6  # of their words, that two templates must have in common
+
+_FAMILIES = {"time": "number", "code": "name", "words": "name"}
+
+
+def family(kind: str) -> str:
+    """Values of one family may fill the same hole."""
+    return _FAMILIES.get(kind, kind)
+
+
+@dataclass(eq=False)
+class Template:
+    """Requests with their items aligned. Where they differ in words, the kind is "choice"."""
+
+    keys: tuple[str, ...]
+    requests: dict[str, list[Item]]
+    cases: list[Case]
+    written: set[str]  # the tools that its successful runs wrote with
+    tried: set[str]  # those, and the ones that its other runs commonly tried
+
+    @cached_property
+    def holes(self) -> list[int]:
+        return [at for at, key in enumerate(self.keys) if len(key) > 2 and key[0] == "{"]
+
+    @cached_property
+    def words(self) -> set[str]:
+        return {key for at, key in enumerate(self.keys) if at not in self.holes and key != QUOTE}
+
+    def kind(self, hole: int) -> str:
+        return self.keys[hole][1:-1]
+
+    def values(self, hole: int) -> dict[str, str]:
+        """By request."""
+        return {text: text[own[hole].start : own[hole].end] for text, own in self.requests.items()}
+
+    def roles(self, hole: int) -> Counter[Role]:
+        return sum((own[hole].roles for own in list(self.requests.values())[:50]), Counter())
+
+
+class Requests:
+    """The requests of a log, each marked with the values that it and all the others show."""
+
+    def __init__(self, corpus: Corpus) -> None:
+        self._corpus = corpus
+        by_request: dict[str, list[Case]] = defaultdict(list)
+        for case in (case for case in corpus.cases if case.request):
+            by_request[case.request or ""].append(case)
+        self._markers = {text: Marker(own, corpus.redact) for text, own in by_request.items()}
+        self._items = {text: marker.items() for text, marker in self._markers.items()}
+        if vocabulary := set(self._vocabulary(self.templates(corpus.cases))):
+            self._items = {text: marker.items(vocabulary) for text, marker in self._markers.items()}
+
+    def templates(self, cases: Sequence[Case]) -> list[Template]:
+        """The commonest first."""
+        found: dict[tuple[str, ...], Template] = {}
+        for case in (case for case in cases if case.request):
+            text, reads = case.request or "", self._corpus.effects.only_reads
+            items = self._items[text]
+            keys = tuple(f"{{{family(item.kind)}}}" if item.kind else item.key for item in items)
+            own = found.setdefault(keys, Template(keys, {}, [], set(), set()))
+            own.requests[text] = items
+            own.cases.append(case)
+            calls = (call for call in case.calls if not isinstance(call, Look))
+            own.written |= {call.action for call in calls if not reads(call.action)}
+            tries = self._corpus.attempts[text]
+            own.tried |= own.written | {
+                tool for tool in tries if 3 * tries[tool] > max(tries.values())
+            }
+        ranked = sorted(found.values(), key=lambda template: -len(template.cases))
+        merged: list[Template] = []
+        for template in ranked[:MAX_ALIGNED]:
+            general = ((at, self._merged(other, template)) for at, other in enumerate(merged))
+            at, both = next(((at, own) for at, own in general if own), (len(merged), template))
+            merged[at : at + 1] = [both]
+        return sorted([*merged, *ranked[MAX_ALIGNED:]], key=lambda template: -len(template.cases))
+
+    def _vocabulary(self, templates: Sequence[Template]) -> Iterator[str]:
+        """The values of names that vary. They are names wherever else they stand."""
+        for template in templates:
+            for hole in (hole for hole in template.holes if template.kind(hole) == "name"):
+                values = {words_in(value) for value in template.values(hole).values()}
+                if len(values) > 1:
+                    yield from (value for value in values if not any(map(str.isdigit, value)))
+
+    def _merged(self, one: Template, other: Template) -> Template | None:
+        """One template for both, if they differ only in short stretches, each for each."""
+        shared, longest = len(one.words & other.words), max(len(one.words), len(other.words))
+        if shared < SHARED * longest - 1 or not shared or len(one.keys) >= MAX_TOKENS // 4:
+            return None
+        blocks, keys, worded = [], [], 0
+        for change, a, b, c, d in SequenceMatcher(None, one.keys, other.keys, False).get_opcodes():
+            if change == "equal":
+                blocks += [((at, at + 1), (c + at - a, c + at - a + 1)) for at in range(a, b)]
+                keys += one.keys[a:b]
+            elif key := _joint_key(one.keys[a:b], other.keys[c:d]):
+                blocks.append(((a, b), (c, d)))
+                keys.append(key)
+                worded += (key == "{choice}") * (max(b - a, d - c))
+            else:
+                return None
+        apart = one.tried and other.tried and not one.tried & other.tried
+        if worded and (apart or worded > (1 - SHARED) * len(keys)):
+            return None
+        requests = {
+            text: [
+                self._spanning(text, items[slice(*block[side])], key)
+                for block, key in zip(blocks, keys, strict=True)
+            ]
+            for side, template in enumerate((one, other))
+            for text, items in template.requests.items()
+        }
+        cases = [*one.cases, *other.cases]
+        return Template(
+            tuple(keys), requests, cases, one.written | other.written, one.tried | other.tried
+        )
+
+    def _spanning(self, text: str, items: list[Item], key: str) -> Item:
+        if len(items) == 1 and (items[0].kind or items[0].key == key):
+            return items[0]
+        start, end = items[0].start, items[-1].end
+        return Item("{words}", start, end, self._markers[text].roles(text[start:end]))
+
+
+def _joint_key(ones: Sequence[str], others: Sequence[str]) -> str:
+    """The hole that two different stretches could both fill, if any."""
+    if not (0 < len(ones) <= MAX_DIFFERENCE and 0 < len(others) <= MAX_DIFFERENCE):
+        return ""
+    kinds = {key for key in chain(ones, others) if len(key) > 2 and key[0] == "{"}
+    words = {*ones, *others} - kinds
+    if QUOTE in words or not kinds <= {"{name}", "{choice}", "{number}"}:
+        return ""
+    if kinds == {"{name}", "{number}"} and not words:
+        return "{name}"
+    if "{number}" in kinds:
+        return ""
+    if "{name}" in kinds:
+        whole = ("{name}",) in (tuple(ones), tuple(others))
+        return "{name}" if whole and not words & (FUNCTION_WORDS - {"and", "in", "on"}) else ""
+    compares = words <= COMPARATIVES.keys()
+    return (
+        "{choice}" if compares or not words & {"not", "no", "never", "'t", "if", "unless"} else ""
+    )
+
+
+def with_hole(template: Template, start: int, end: int) -> Template:
+    """`template` with the words from `start` to `end` as a choice."""
+    requests = {
+        text: [*own[:start], Item("{words}", own[start].start, own[end - 1].end), *own[end:]]
+        for text, own in template.requests.items()
+    }
+    keys = (*template.keys[:start], "{choice}", *template.keys[end:])
+    return replace(template, keys=keys, requests=requests)

@@ -1,0 +1,308 @@
+"""The simple tests that conditions are made of, each with the cases where it is true and false."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from bpop.learning.search import grammar
+from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Scope, applied, is_seen
+from bpop.learning.search.score import HINT, MARGIN, OPERATION, UNLIKELY, hint, mask_of, stems
+from bpop.plan import dates
+from bpop.plan import terms as t
+from bpop.plan.functions import COMPARATIVES, number
+from bpop.plan.values import decoded, identity, is_code, loose, magnitude
+from bpop.privacy.sensitive import is_person, is_status, personal_kind
+
+MAX_CATEGORIES = 8  # a field with more values is no closed set
+MAX_WORDS = 200  # of one column
+MAX_CUTS = 24  # of one column, beside those that part the two outcomes cleanly
+
+_WORD = re.compile(r"(?<![\w@.-])[^\W\d]{2,30}(?!\w|[-.@]\w)")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Atom:
+    true: int
+    false: int
+    bits: float
+    columns: tuple[Column, ...]
+    make: Callable[[], t.Condition]  # few of the thousands are ever needed
+    negated: bool = False
+    cut: Any = None  # of a threshold: it is true above this value
+    asked_by: str = ""  # the hole of the request that calls for such a test
+
+    def condition(self, test: t.Condition | None = None) -> t.Condition:
+        """A test of something that may be absent is false where it is."""
+        test = test or self.make()
+        absent = () if isinstance(test, t.Exists) else self.columns
+        exists = (_presence(column.term) for column in absent if ABSENT in column.values)
+        return t.all_of(*exists, t.negated(test) if self.negated else test) or test
+
+
+class Atoms:
+    """Makes the atoms for telling `yes` from `no`. Those that share words with `about` are likelier.
+
+    With `open_sets`, a value that was never seen is simply not the one tested for.
+    """
+
+    def __init__(
+        self, scope: Scope, yes: int, no: int, about: str, open_sets: bool = False
+    ) -> None:
+        self._scope, self._yes, self._no = scope, yes, no
+        self._topic, self._open = stems(about), open_sets
+
+    def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
+        """`beside` are the columns of a list's case, which count only as compared with an element."""
+        columns = [c for c in columns if c.seen and not _is_private(c)]
+        plain = [c for c in columns if not c.holes or c.steps or isinstance(c.term, t.Slot)]
+        derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
+        derived = [c for c in derived if not beside or _reads_element(c)]
+        atoms = [atom for column in (*plain, *derived) for atom in self.tests(column)]
+        own = [c for c in (*columns, *derived) if c.steps]
+        stated = [c for c in (beside or columns) if not c.steps]
+        atoms += self._comparisons(own, [*stated, *(c for c in beside if c.steps)])
+        links = product([c for c in columns if c.steps], [*stated, *(c for c in beside if c.steps)])
+        return atoms + [atom for pair in links for atom in self._links(*pair)]
+
+    def tests(self, column: Column) -> Iterator[Atom]:
+        """Of one column against constants."""
+        groups: dict[Any, int] = defaultdict(int)
+        values: dict[Any, Any] = {}
+        for row, value in enumerate(column.values):
+            if is_seen(value):
+                groups[key := identity(value)] |= 1 << row
+                values.setdefault(key, value)
+        seen, term = sum(groups.values()), column.term
+
+        def test(true: int, bits: float, make: Any, **more: Any) -> Iterator[Atom]:
+            return self._senses(true, seen & ~true, bits, (column,), make, **more)
+
+        if ABSENT in column.values and column.steps:
+            absent = mask_of(value is ABSENT for value in column.values)
+            there = partial(t.Exists, of=term)
+            for true, false, negated in ((seen, absent, False), (absent, seen, True)):
+                yield Atom(
+                    true, false, self._bits(column), (replace(column, values=[]),), there, negated
+                )
+        if len(groups) < 2 or is_person(column.name):
+            return
+        if column.kind == "flag":
+            flag = (
+                term if t.is_condition(term) else t.Equal(left=term, right=t.Constant(value=True))
+            )
+            yield from test(groups.get(identity(True), 0), 0, lambda: flag)
+            return
+        empty = sum(
+            rows for key, rows in groups.items() if decoded(values[key]) in (None, "", [], {})
+        )
+        yield from test(empty, 0, partial(t.Empty, of=term))
+        if column.kind in ("number", "moment"):
+            yield from self._thresholds(column, {magnitude(values[k]): groups[k] for k in groups})
+            return
+        plain = {key: value for key, value in values.items() if self._is_plain(column, value)}
+        closed = len(plain) == len(values) <= MAX_CATEGORIES
+        common = [k for k in plain if closed or groups[k].bit_count() > 2][:MAX_WORDS]
+        for key in common if closed or not column.holes else ():
+            others = tuple(value for other, value in values.items() if other != key)
+            make: Any = partial(t.Among, of=term, values=(values[key],), others=others)
+            if self._open or not closed:
+                make = partial(t.Equal, left=term, right=t.Constant(value=values[key]))
+            bits = math.log2(len(common)) / 2 + (not closed) - hint(self._topic, str(values[key]))
+            yield from test(groups[key], bits, make)
+        parts: dict[Any, int] = defaultdict(int)
+        for key, value in values.items() if not column.holes else ():
+            for part in self._parts(value):
+                parts[part] |= groups[key]
+        telling = [p for p in parts if parts[p] != seen and self._is_plain(column, p)][:MAX_WORDS]
+        for part in telling:
+            bits = math.log2(len(telling)) + OPERATION - hint(self._topic, str(part))
+            yield from test(
+                parts[part], bits, partial(t.Contains, whole=term, part=t.Constant(value=part))
+            )
+
+    def _thresholds(self, column: Column, sizes: dict[Any, int]) -> Iterator[Atom]:
+        sizes = {size: rows for size, rows in sizes.items() if size is not None and size == size}
+        if len({isinstance(size, str) for size in sizes}) != 1 or personal_kind(column.name, "000"):
+            return
+        cuts, everything = sorted(sizes), sum(sizes.values())
+        bits = math.log2(len(cuts)) + UNLIKELY * (column.kind == "moment" or bool(column.holes))
+        below, turns = 0, []
+        for low, high in zip(cuts, cuts[1:], strict=False):
+            below |= sizes[low]
+            if (sizes[low] | sizes[high]) & self._yes and (sizes[low] | sizes[high]) & self._no:
+                turns.append((low, below))
+            elif len(cuts) <= MAX_CUTS:
+                turns.append((low, below))
+        for cut, rows in dict(
+            [*turns[:: 1 + len(turns) // MAX_CUTS], *turns[:3], *turns[-3:]]
+        ).items():
+            make = partial(t.Less, left=t.Constant(value=cut), right=column.term)
+            yield from self._senses(everything & ~rows, rows, bits, (column,), make, cut=cut)
+
+    def _comparisons(self, columns: Sequence[Column], others: Sequence[Column]) -> Iterator[Atom]:
+        """One number or date against another, such as what was used against the limit."""
+        for kind in ("number", "moment"):
+            own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
+            theirs = grammar.cheapest(others, kind)
+            sizes = {column: _sizes(column) for column in (*own, *theirs)}
+            for one, other in (*combinations(own, 2), *product(own, theirs)):
+                a, b = sizes[one], sizes[other]
+                if kind == "moment" and any(len(c.seen[0] or "") == 10 for c in (one, other)):
+                    a, b = np.floor(a), np.floor(b)
+                strangers = one.steps and other.steps and not _are_related(one, other)
+                for left, right, x, y in ((one, other, a, b), (other, one, b, a)):
+                    make: Any = partial(t.applying, "before", left.term, right.term)
+                    if kind == "number":
+                        make = partial(t.Less, left=left.term, right=right.term)
+                    said = next((h for h in other.holes if self._says(h, less=left is one)), "")
+                    bits = OPERATION * (1 + bool(strangers)) - MARGIN * bool(said)
+                    masks = _mask(x < y), _mask(x >= y)
+                    yield from self._senses(*masks, bits, (left, right), make, asked_by=said)
+
+    def _links(self, column: Column, other: Column) -> Iterator[Atom]:
+        """A value that the request or another result names, or a limit that the request states."""
+        unused = min(self._scope.unread([column, other]), default="")
+        test: Column | None = None
+        make: Any = None
+        if column.kind in ("text", "id") and other.kind in ("text", "id", "number"):
+            pairs = [(a, b) for a, b in zip(column.values, other.values, strict=True)]
+            known = [(a, b) for a, b in pairs if is_seen(a) and is_seen(b)]
+            if any(identity(a) == identity(b) for a, b in known) and not other.holes:
+                flags = [a == b if is_seen(a) and is_seen(b) else UNKNOWN for a, b in pairs]
+                test = replace(column, values=flags)
+                make = partial(t.Equal, left=column.term, right=other.term)
+            elif isinstance(other.term, t.Slot) and other.holes:
+                whole = any(loose(str(a)) == loose(str(b)) for a, b in known)
+                test = applied("same_text" if whole else "has_word", column, other)
+        elif (
+            other.kind == "list"
+            and column.kind in ("text", "id")
+            and isinstance(column.term, t.Item)
+        ):
+            rows = zip(column.values, other.values, strict=True)
+            flags = [a in b if is_seen(a) and isinstance(b, list) else UNKNOWN for a, b in rows]
+            test = replace(column, values=flags)
+            make = partial(t.Contains, whole=other.term, part=column.term)
+        elif other.kind == "number" and isinstance(other.term, t.Slot) and other.holes:
+            yield from self._stated_limits(column, other)
+        if test:
+            true, false = (mask_of(v is flag for v in test.values) for flag in (True, False))
+            bits = -HINT + UNLIKELY / 2 * (len(str(column.seen[0]).split()) > MAX_CATEGORIES)
+            made = make or (lambda: test.term)
+            yield from self._senses(true, false, bits, (column, other), made, asked_by=unused)
+
+    def _stated_limits(self, column: Column, limit: Column) -> Iterator[Atom]:
+        """Where a word of the request says which way to compare: "more than 5", "less than 3"."""
+        words = (c for c in self._scope.columns if isinstance(c.term, t.Slot) and c.kind == "text")
+        for word in (c for c in words if all(str(v).casefold() in COMPARATIVES for v in c.seen)):
+            functions = ("any", "all") if grammar.is_series(column) else ()
+            for function in ("compare",) if column.kind == "number" else functions:
+                if len(word.values) == len(column.values):
+                    test = applied(function, column, word, limit)
+                    true, false = (
+                        mask_of(v is flag for v in test.values) for flag in (True, False)
+                    )
+                    made = partial(t.applying, function, column.term, word.term, limit.term)
+                    said = min(limit.holes)
+                    yield from self._senses(
+                        true, false, -MARGIN, (column, limit), made, asked_by=said
+                    )
+
+    def _senses(
+        self,
+        true: int,
+        false: int,
+        bits: float,
+        columns: tuple[Column, ...],
+        make: Any,
+        **more: Any,
+    ) -> Iterator[Atom]:
+        """The test and its opposite. One that the request calls for may hold in every case."""
+        absent = 0
+        for column in columns:
+            absent |= mask_of(v is ABSENT for v in column.values) if ABSENT in column.values else 0
+        bits += sum(map(self._bits, columns)) / len(columns) + bool(absent)
+        bits -= MARGIN * bool(self._scope.unread(columns))
+        if true and (false or absent or more.get("asked_by")):
+            yield Atom(true, false | absent, bits, columns, make, **more)
+        if false and (true or absent):
+            bits += MARGIN * bool(more.get("asked_by"))
+            yield Atom(false, true | absent, bits, columns, make, True, more.get("cut"))
+
+    def _bits(self, column: Column) -> float:
+        readers = hint(self._topic, " ".join(column.steps[-1:]))
+        return column.bits - hint(self._topic, column.name) - readers - is_status(column.name)
+
+    def _says(self, hole: str, *, less: bool) -> bool:
+        """Whether the word before `hole` says that something is to be strictly less, or more."""
+        test = COMPARATIVES.get(self._scope.bounds.get(hole, ""))
+        return bool(test and not test(0, 0) and test(0, 1) == less)
+
+    def _is_plain(self, column: Column, value: Any) -> bool:
+        """Whether a plan may hold `value`, and could meet it again."""
+        if not isinstance(value, str | int | None) or len(str(value)) > MAX_WORDS:
+            return False
+        named, text = {column.name: value}, str(value)
+        particular = (
+            column.kind == "id" or is_code(value) or (" " in text and re.search(r"\d\d", text))
+        )
+        return not (
+            particular or personal_kind(column.name, value) or self._scope.redact(named) != named
+        )
+
+    def _parts(self, value: Any) -> list[Any]:
+        """What `Contains` could find in `value`."""
+        value = decoded(value)
+        if isinstance(value, str):
+            text = self._scope.redact(value[:5000]).casefold() if " " in value else ""
+            return list(dict.fromkeys(_WORD.findall(text)))
+        return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
+
+
+def _presence(source: t.Source) -> t.Condition:
+    return t.Given(of=source) if isinstance(source, t.Slot) else t.Exists(of=source)
+
+
+def _is_private(column: Column) -> bool:
+    """No rule reads a secret, nor a text or a choice that a model gives later."""
+    slots = (node for node in t.walk(column.term) if isinstance(node, t.Slot))
+    return any(slot.secret or (slot.ask and not slot.contexts) for slot in slots)
+
+
+def _reads_element(column: Column) -> bool:
+    return any(isinstance(node, t.Item | t.Paired) for node in t.walk(column.term))
+
+
+def _are_related(one: Column, other: Column) -> bool:
+    subjects = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
+    return one.steps == other.steps or bool(frozenset.intersection(*subjects))
+
+
+def _sizes(column: Column) -> np.ndarray:
+    """As numbers, with dates in days. A limit that never varied holds where nobody read it."""
+
+    def size(value: Any) -> float:
+        try:
+            if dates.is_moment(value):
+                return dates.days_between(
+                    "1970-01-01T00:00", value if value[10:] else f"{value}T00:00"
+                )
+            return number(value)
+        except (ValueError, OverflowError):
+            return math.nan
+
+    steady = len(column.seen) > 1 and len(set(map(str, column.seen))) == 1
+    return np.array(
+        [size(column.seen[0] if steady and v is UNKNOWN else v) for v in column.values], float
+    )
+
+
+def _mask(flags: np.ndarray) -> int:
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")

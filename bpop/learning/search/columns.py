@@ -1,0 +1,202 @@
+"""An expression with its value in every case, and the table of all that are at hand."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+from bpop.learning.cases import Case
+from bpop.learning.search.score import FIELD, OPERATION
+from bpop.plan import terms as t
+from bpop.plan.dates import is_moment
+from bpop.plan.evaluate import (
+    NOWHERE,
+    UNRECORDED,
+    Focus,
+    Known,
+    Missing,
+    Unbound,
+    Unrecorded,
+    holds,
+    value_of,
+)
+from bpop.plan.functions import FUNCTIONS, NO_ANSWER
+from bpop.plan.values import is_code, loose, magnitude, name_of, parts_of
+from bpop.privacy.redact import Redactor
+from bpop.privacy.sensitive import is_identifier
+
+MAX_PATHS = 120  # of one result
+
+
+class NoValue:
+    """Why a column has no value in a case."""
+
+
+UNKNOWN = NoValue()  # the run did not look, so the case is no evidence
+ABSENT = NoValue()  # it looked, and there is no such thing
+UNCLEAR = NoValue()  # a plan would hand back
+
+
+def is_seen(value: Any) -> bool:
+    return not isinstance(value, NoValue)
+
+
+def read(term: Any, known: Known, focus: Focus = NOWHERE) -> Any:
+    """The value of a source or a condition, by the evaluator that runs plans."""
+    try:
+        return holds(term, known, focus) if t.is_condition(term) else value_of(term, known, focus)
+    except Unrecorded:
+        return UNKNOWN
+    except Missing:
+        return ABSENT
+    except Unbound:
+        return UNCLEAR
+
+
+@dataclass(eq=False)
+class Column:
+    term: Any
+    values: list[Any]
+    bits: float = FIELD
+    name: str = ""  # of the field or the hole, for its words
+    holes: frozenset[str] = frozenset()  # those of the request that it is made from
+    steps: tuple[str, ...] = ()  # those that it reads
+
+    @cached_property
+    def seen(self) -> list[Any]:
+        return [value for value in self.values if is_seen(value)]
+
+    @cached_property
+    def kind(self) -> str:
+        """What its values are, leaving aside the empty ones."""
+        kinds = {_kind(value, self.name) for value in self.seen[:60] if value not in (None, "")}
+        return kinds.pop() if len(kinds) == 1 else "mixed"
+
+    def at(self, rows: Sequence[int]) -> Self:
+        return replace(self, values=[self.values[row] for row in rows])
+
+
+def constant(value: Any, size: int, bits: float = 0.0) -> Column:
+    return Column(t.Constant(value=value), [value] * size, bits)
+
+
+def applied(function: str, *columns: Column, bits: float = OPERATION) -> Column:
+    """The column of a function of columns. Its values come from theirs, as the evaluator's do."""
+    call = FUNCTIONS[function]
+
+    def value(*arguments: Any) -> Any:
+        for argument in arguments:
+            if isinstance(argument, NoValue):
+                return argument
+        try:
+            return call(*arguments)
+        except NO_ANSWER:
+            return UNCLEAR
+
+    term = t.applying(function, *(column.term for column in columns))
+    return made_of(term, list(map(value, *(c.values for c in columns))), columns, bits)
+
+
+def made_of(term: Any, values: list[Any], parts: Sequence[Column], bits: float) -> Column:
+    """A column that costs `bits` more than its dearest part, and half as much for each other."""
+    costs = sorted(part.bits for part in parts)
+    name = " ".join(part.name for part in parts if part.name)
+    holes = frozenset[str]().union(*(part.holes for part in parts))
+    steps = tuple(dict.fromkeys(step for part in parts for step in part.steps))
+    return Column(term, values, bits + costs[-1] + sum(costs[:-1]) / 2, name, holes, steps)
+
+
+def fields_of(values: Sequence[Any], *, indexed: bool = False) -> dict[tuple[Any, ...], list[Any]]:
+    """The value at each common path, in each of `values`. Only `indexed` paths go into lists."""
+    flat = [
+        dict(parts_of(v, lists="indexed" if indexed else "whole")) if is_seen(v) else None
+        for v in values
+    ]
+    common = Counter(path for own in flat for path in own or ()).most_common(MAX_PATHS)
+    return {
+        path: [
+            v if own is None else own.get(path, ABSENT) for v, own in zip(values, flat, strict=True)
+        ]
+        for path, _ in common
+    }
+
+
+@dataclass(eq=False)
+class Listing:
+    """A list in each case. Its elements are rows of their own, and `parts` their columns."""
+
+    whole: Column  # its values are lists
+    parts: list[Column] = field(default_factory=list)
+    cap: int | None = None  # the length at which its tool seems to cut it
+
+    def __post_init__(self) -> None:
+        lists = [value if is_seen(value) else () for value in self.whole.values]
+        self.owners = [row for row, own in enumerate(lists) for _ in own]
+        self.elements = [element for own in lists for element in own]
+        self.rows: dict[int, list[int]] = defaultdict(list)  # by case
+        for row, owner in enumerate(self.owners):
+            self.rows[owner].append(row)
+        self.add_parts(t.Item(), self.elements, self.whole.steps)
+
+    def add_parts(self, root: Any, values: Sequence[Any], steps: tuple[str, ...]) -> None:
+        for path, own in fields_of([UNKNOWN if v is UNRECORDED else v for v in values]).items():
+            term = root.model_copy(update={"path": path})
+            self.parts.append(Column(term, own, FIELD, name_of(path), steps=steps))
+
+
+class Scope:
+    """The columns and lists that an expression may be built from. A row is a case, or an element."""
+
+    def __init__(self, cases: Sequence[Case], redact: Redactor) -> None:
+        self.cases, self.redact, self.size = cases, redact, len(cases)
+        self.columns: list[Column] = []
+        self.listings: list[Listing] = []
+        self.unused: set[str] = set()  # the holes that nothing reads yet
+        self.fed: dict[str, set[str]] = {}  # by step, the holes that its result rests on
+        self.bounds: dict[str, str] = {}  # by hole, a word of comparison that stands before it
+        self._index: list[dict[Any, list[Column]]] = [defaultdict(list) for _ in cases]
+
+    def add(self, *columns: Column) -> None:
+        self.columns += columns
+        for column in columns:
+            for case, index, value in zip(self.cases, self._index, column.values, strict=True):
+                small = is_seen(value) and not (isinstance(value, dict | list) and len(value) > 100)
+                if small and (key := loose(value)) in case.passed:
+                    index[key].append(column)
+
+    def unread(self, columns: Sequence[Column]) -> set[str]:
+        """The holes of `columns` that nothing else uses, not even the reads behind these columns."""
+        fed = (self.fed.get(step, ()) for column in columns for step in column.steps)
+        return {hole for column in columns for hole in column.holes & self.unused}.difference(*fed)
+
+    def holding(self, row: int, value: Any) -> list[Column]:
+        """The columns that have an argument's `value` in `row`."""
+        return self._index[row].get(loose(value), [])
+
+    def lists_holding(self, row: int, value: Any) -> Iterator[tuple[Listing, Column]]:
+        wanted = loose(value)
+        for listing in self.listings if value not in (None, "") and value is not True else ():
+            for part in listing.parts:
+                own = (part.values[at] for at in listing.rows.get(row, ()))
+                if any(type(other) is type(value) and loose(other) == wanted for other in own):
+                    yield listing, part
+
+    def within(self, owners: Sequence[int], parts: Sequence[Column]) -> "Scope":
+        """The scope inside a loop, where each row is an element of the case `owners` names."""
+        inner = Scope([self.cases[owner] for owner in owners], self.redact)
+        inner.unused, inner.fed, inner.bounds = self.unused, self.fed, self.bounds
+        inner.add(*parts, *(column.at(owners) for column in self.columns))
+        return inner
+
+
+def _kind(value: Any, name: str) -> str:
+    if isinstance(value, bool):
+        return "flag"
+    if isinstance(value, list | dict):
+        return "list" if isinstance(value, list) else "record"
+    if is_moment(value):
+        return "moment"
+    if is_code(value) or is_identifier(name):
+        return "id"
+    return "number" if isinstance(magnitude(value), int | float) else "text"

@@ -1,0 +1,263 @@
+"""The productions that build larger expressions from smaller, from the bottom up.
+
+Each takes columns and gives columns. One that is given the `wanted` values also works its constants
+out from them, in place of trying every number or every text.
+"""
+
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, permutations, product
+from typing import Any
+
+from bpop.learning.search.columns import (
+    ABSENT,
+    UNCLEAR,
+    Column,
+    Scope,
+    applied,
+    constant,
+    is_seen,
+    made_of,
+)
+from bpop.learning.search.score import OPERATION, PARTICULAR, literal_bits, stems
+from bpop.plan import dates
+from bpop.plan import terms as t
+from bpop.plan.evaluate import word_after
+from bpop.plan.functions import number, series
+from bpop.plan.values import identity, magnitude
+
+MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
+WITNESSES = 12  # the cases from which constants are worked out
+DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%Y/%m/%d", "%B %d, %Y", "%d %B %Y")
+
+Template = tuple[str | Column, ...]
+
+
+def cheapest(columns: Iterable[Column], kind: str, most: int = MAX_OPERANDS) -> list[Column]:
+    return sorted((c for c in columns if c.kind == kind), key=lambda column: column.bits)[:most]
+
+
+def readings(hole: Column, kind: str, now: Column, today: Column) -> Iterator[Column]:
+    """What a phrase of the request may mean."""
+    size = len(hole.values)
+    if kind == "date":
+        ways = list(product(*dates.DATE_CONVENTIONS))
+        days = _by_convention("date", [hole, now], ways)
+        yield from days
+        if any(UNCLEAR in day.values for day in days) or not days:
+            yield from _by_convention("first_day", [hole, now], ways)
+            yield from _by_convention("last_day", [hole, now], ways)
+    elif kind in ("time", "number"):
+        yield from _by_convention("time", [hole], [(way,) for way in dates.TIME_CONVENTIONS])
+    elif kind == "duration":
+        for unit in ("minutes", "hours", "days", "seconds"):
+            yield applied("duration", hole, constant(unit, size), bits=1)
+        yield from (applied(way, today, hole, bits=1) for way in ("earlier", "later"))
+
+
+def _by_convention(function: str, parts: list[Column], ways: list[Any]) -> list[Column]:
+    """Conventions that agree on every case share a column, and must agree at run time too."""
+    size, alike = len(parts[0].values), defaultdict(list)
+    for way in ways:
+        alike[tuple(applied(function, *parts, constant(way, size)).values)] += way
+    merged = (constant(sorted(set(own)), size) for own in alike.values())
+    columns = (applied(function, *parts, conventions, bits=0) for conventions in merged)
+    return [column for column in columns if column.seen]
+
+
+def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
+    """Over each list or series of numbers, and over fields that are named alike, such as scores."""
+    groups: dict[str, list[Column]] = defaultdict(list)
+    for column in columns:
+        if column.kind == "number" and isinstance(column.term, t.Output):
+            for stem in stems(column.name):
+                groups[stem].append(column)
+    for group in {tuple(own): 0 for own in groups.values() if len(own) > 2}:
+        rows = zip(*(column.values for column in group), strict=True)
+        values = [next((v for v in row if not is_seen(v)), list(row)) for row in rows]
+        whole = made_of(t.Array(items=tuple(c.term for c in group)), values, group, 0)
+        columns = [*columns, replace(whole, bits=max(c.bits for c in group))]
+    for column in columns:
+        if column.kind == "list":
+            yield applied("count", column, bits=1)
+        if is_series(column):
+            yield from (applied(own, column, bits=1) for own in ("sum", "least", "most", "mean"))
+
+
+def is_series(column: Column) -> bool:
+    """Whether it holds numbers in a list, or under dates."""
+    if column.kind not in ("list", "record") or not any(column.seen):
+        return False
+    dated = column.kind == "list" or all(dates.is_moment(k) for v in column.seen for k in v or ())
+    parts = (
+        part for value in column.seen if isinstance(value, list | dict) for part in series(value)
+    )
+    return dated and all(type(part) in (int, float) for part in parts)
+
+
+def ages(columns: Sequence[Column]) -> Iterator[Column]:
+    """The days from one date to another."""
+    moments = [c for c in cheapest(columns, "moment", 4 * MAX_OPERANDS) if not c.holes]
+    varying = [c for c in moments if len(set(c.seen)) > 1 or not c.steps][: MAX_OPERANDS // 2]
+    for one, other in combinations(varying, 2):
+        if one.steps or other.steps:
+            days = applied("days_between", one, other, bits=0)
+            late = sum(value < 0 for value in days.seen) > len(days.seen) / 2
+            yield applied("days_between", other, one, bits=0) if late else days
+
+
+def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """Numbers: read from text, aggregated, combined in pairs, or scaled or shifted by a constant."""
+    numbers = cheapest([*scope.columns, *aggregates(scope.columns)], "number", 2 * MAX_OPERANDS)
+    yield from (applied("number", column, bits=0) for column in numbers)
+    yield from ages(scope.columns)
+    rows = [row for row, value in enumerate(wanted) if is_seen(value)]
+    for one, other in permutations(numbers, 2):
+        for function in ("add", "subtract", "multiply", "divide"):
+            if function in ("add", "multiply") and numbers.index(one) > numbers.index(other):
+                continue
+            first = applied(function, one.at(rows[:3]), other.at(rows[:3]))
+            hits = zip(first.values, (wanted[row] for row in rows), strict=False)
+            if any(is_seen(v) and abs(v - magnitude(own)) < 0.006 for v, own in hits):
+                yield from _rounded(applied(function, one, other))
+    for column in numbers:
+        sizes = applied("number", column).values
+        pairs = [(sizes[row], number(wanted[row])) for row in rows if is_seen(sizes[row])]
+        for function, found in (
+            ("add", [round(own - size, 6) for size, own in pairs]),
+            ("multiply", [round(own / size, 3) for size, own in pairs if size]),
+        ):
+            for by, _ in Counter(found).most_common(len({size for size, _ in pairs}) > 2):
+                amount = constant(number(by), scope.size, 2 * literal_bits(by))
+                yield from _rounded(applied(function, column, amount))
+
+
+def _rounded(column: Column) -> Iterator[Column]:
+    yield column
+    if any(round(value, 2) != value for value in column.seen):
+        yield applied("round", column, constant(2, len(column.values)), bits=1)
+
+
+def shifts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """Dates and times that lie a stated or a fixed while from another."""
+    lengths = [c for c in scope.columns if isinstance(c.term, t.Slot) and _are_lengths(c.seen)]
+    for column in cheapest(scope.columns, "moment", 2 * MAX_OPERANDS):
+        for start in (column, applied("day", column, bits=1)):
+            yield start
+            for way, length in product(("later", "earlier"), lengths):
+                yield applied(way, start, length, bits=1)
+            pairs = zip(start.values, wanted, strict=True)
+            known = [(a, b) for a, b in pairs if dates.is_moment(a) and dates.is_moment(b)]
+            gaps = Counter(round(1_440 * dates.days_between(*pair)) for pair in known)
+            for minutes, _ in gaps.most_common(1):
+                days, rest = divmod(abs(minutes), 1_440)
+                text = f"{abs(minutes)} minutes" if rest else f"{days} day{'s' * (days != 1)}"
+                # From one starting day, any date is some days off, so that explains nothing.
+                shown = days <= 1 or len({a[:10] for a, _ in known}) > 1
+                by = constant(text, scope.size, 2 * (literal_bits(days) if shown else PARTICULAR))
+                if minutes:
+                    yield applied("later" if minutes > 0 else "earlier", start, by, bits=0)
+
+
+def _are_lengths(values: Sequence[Any]) -> bool:
+    try:
+        return bool([dates.length_of(value) for value in values])
+    except ValueError:
+        return False
+
+
+def pieces(scope: Scope) -> list[Column]:
+    """The columns whose values could be pasted into a text."""
+    plain = [c for c in scope.columns if c.kind in ("text", "id", "number", "moment", "mixed")]
+    plain = [c for c in plain if not (isinstance(c.term, t.Slot) and c.term.secret)]
+    formats = [
+        applied("format", column, constant(pattern, scope.size))
+        for column in cheapest((c for c in plain if not c.steps), "moment", 4)
+        for pattern in DATE_FORMATS
+    ]
+    return sorted([*plain, *formats], key=lambda column: column.bits)
+
+
+def template_of(text: str, row: int, columns: Sequence[Column]) -> Template:
+    """`text` with each column in the place of its value in `row`, the longest first."""
+    folded, found = text.casefold(), []
+    for column in columns if len(folded) == len(text) else ():
+        value = column.values[row]
+        piece = str(value).casefold() if type(value) in (str, int, float) else ""
+        # A short word of a result turns up in other texts by chance.
+        if piece and piece in folded and (len(piece) > 3 or column.holes or piece == folded):
+            edged = rf"(?<![^\W_])(?<!\d[:.]){re.escape(piece)}(?![^\W_])"
+            edged = re.escape(piece) if len(piece) > 7 or ":" in piece else edged
+            found += [(match.span(), column) for match in re.finditer(edged, folded)]
+    taken: list[tuple[tuple[int, int], Column]] = []
+    for (start, end), column in sorted(found, key=lambda own: own[0][0] - own[0][1]):
+        if all(end <= other[0] or other[1] <= start for other, _ in taken):
+            taken.append(((start, end), column))
+    parts: list[str | Column] = []
+    at = 0
+    for (start, end), column in sorted(taken, key=lambda own: own[0]):
+        parts += [text[at:start], column]
+        at = end
+    return tuple(part for part in (*parts, text[at:]) if part != "")
+
+
+def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """Texts that are built around other values."""
+    rows = [row for row, value in enumerate(wanted) if isinstance(value, str)]
+    every = pieces(scope)
+    telling = [c for c in every if c.holes or c.kind == "id" or len(set(map(str, c.seen))) > 1]
+    found = Counter(
+        template_of(wanted[row], row, columns)
+        for row in rows[:: 1 + len(rows) // WITNESSES]
+        for columns in (telling, [c for c in every if not c.steps], every)
+    )
+    for template, _ in found.most_common(WITNESSES):
+        if any(isinstance(part, Column) for part in template):
+            yield joined(template, scope.size)
+
+
+def joined(template: Template, size: int) -> Column:
+    parts = [p if isinstance(p, Column) else constant(p, size) for p in template]
+    rows = zip(*(part.values for part in parts), strict=True)
+    values = [next((v for v in row if not is_seen(v)), "".join(map(str, row))) for row in rows]
+    words = sum(len(re.findall(r"[^\W\d]+", part)) for part in template if isinstance(part, str))
+    return made_of(t.Join(parts=tuple(p.term for p in parts)), values, parts, 1 + OPERATION * words)
+
+
+def excerpts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """A word that follows the same words in a text, as in "Created ticket 8f3a09c1"."""
+    for column in (c for c in scope.columns if isinstance(c.term, t.Output) and c.kind == "text"):
+        leads = [
+            text[: text.index(word)][::-1][:20]
+            for text, word in zip(column.values, wanted, strict=True)
+            if isinstance(text, str) and isinstance(word, str) and len(word) > 3 and word in text
+        ]
+        if lead := os.path.commonprefix(leads)[::-1]:  # noqa: RUF071 (these are not paths)
+            words = [word_after(lead, str(v)) or ABSENT if is_seen(v) else v for v in column.values]
+            yield made_of(t.Excerpt(of=column.term, after=lead), words, [column], OPERATION)
+
+
+def tables(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """A phrase of the request that stands for a constant, as "engaged users" for `user_engaged`."""
+    for column in (c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes):
+        pairs = zip(column.values, wanted, strict=True)
+        table = {str(k).casefold(): v for k, v in pairs if is_seen(k) and is_seen(v)}
+        values = {identity(value): value for value in table.values()}.values()
+        stated = sum(map(literal_bits, values))
+        if (
+            column.kind == "text"
+            and len(values) > 1
+            and max(map(literal_bits, values)) < PARTICULAR
+        ):
+            own = applied("lookup", column, constant(table, scope.size), bits=0)
+            yield replace(own, bits=own.bits + stated + len(table) - len(values))
+
+
+def first_of(columns: Sequence[Column]) -> Column:
+    rows = zip(*(column.values for column in columns), strict=True)
+    values = [next((v for v in row if v is not ABSENT and v is not None), ABSENT) for row in rows]
+    merged = made_of(t.First(of=tuple(column.term for column in columns)), values, columns, 0)
+    return replace(merged, bits=min(column.bits for column in columns), name=columns[0].name)

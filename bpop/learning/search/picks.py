@@ -1,0 +1,242 @@
+"""Which elements of a list did the agent take, and by what rule?
+
+The elements are cases of their own, so a filter is a condition like any other. A pick is a filter
+with a way to choose among what passes: the only one, an extreme, or a position.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.columns import ABSENT, UNCLEAR, Column, Listing, Scope, is_seen
+from bpop.learning.search.grammar import MAX_OPERANDS, cheapest
+from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
+from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
+from bpop.plan import terms as t
+from bpop.plan.values import identity, loose, magnitude
+
+MAX_ELEMENTS = 800  # that are evidence, over all cases
+
+
+@dataclass(eq=False)
+class Picked(Column):
+    """A part of one element of a list."""
+
+    listing: Listing | None = None
+    chosen: Sequence[int | None] = ()  # the element's row, in each case
+    in_front: bool = False  # whether the rest of a list that was cut could not have mattered
+
+    def at(self, rows: Sequence[int]) -> "Picked":
+        return replace(super().at(rows), chosen=[self.chosen[row] for row in rows])
+
+    def part(self, part: Column) -> "Picked":
+        """Another part of the same element."""
+        rows = zip(self.chosen, self.values, strict=True)
+        values = [value if row is None else part.values[row] for row, value in rows]
+        steps = tuple(dict.fromkeys([*self.steps, *part.steps]))
+        term = _with_part(self.term, part.term)
+        return replace(self, term=term, values=values, name=part.name, steps=steps)
+
+
+class Filter(NamedTuple):
+    where: t.Condition | None
+    bits: float
+    wrong: int  # a set of elements
+
+
+class Selection:
+    """The elements of one list that were taken in each case, by the values of their `key`."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        listing: Listing,
+        key: Column,
+        taken: Mapping[int, Sequence[Any]],
+        about: str,
+    ) -> None:
+        self.listing, self.key, self._scope, self._about = listing, key, scope, about
+        self.rows: dict[int, list[int]] = {}  # by case, the element of each value taken
+        self.strays: list[int] = []  # the cases that took what the list does not hold
+        self.yes = self.no = 0
+        self.blind_bits = 0.0  # of naming the elements one by one
+        shown: set[Any] = set()
+        for case, values in taken.items():
+            if not is_seen(listing.whole.values[case]):
+                continue
+            rows = listing.rows.get(case, [])
+            keys = {row: loose(key.values[row]) for row in rows if is_seen(key.values[row])}
+            first, wanted = {own: row for row, own in reversed(keys.items())}, [*map(loose, values)]
+            if not first.keys() >= {*wanted}:
+                self.strays.append(case)
+                continue
+            self.rows[case] = [first[own] for own in wanted]
+            # The same choice from the same list shows nothing new.
+            parts = [identity(p.values[row]) for p in listing.parts for row in rows]
+            state = scope.cases[case].request, tuple(wanted), tuple(parts)
+            if state not in shown and (self.yes | self.no).bit_count() < MAX_ELEMENTS:
+                self.yes |= sum(1 << row for row in keys if keys[row] in wanted)
+                self.no |= sum(1 << row for row in keys if keys[row] not in wanted)
+            if (choice := (tuple(first), tuple(wanted))) not in shown:
+                self.blind_bits += len(wanted) * math.log2(len(first) or 1)
+            shown |= {state, choice}
+
+    @property
+    def keys(self) -> t.Source:
+        """All the values that could have been taken."""
+        over, key = self.listing.whole.term, self.key.term
+        if isinstance(over, t.Gather) and isinstance(key, t.Item):
+            return t.Gather(of=over.of, path=(*over.path, *map(str, key.path)))
+        return over if key == t.Item() else t.Each(over=over, make=key)
+
+    def filter(self) -> Filter | None:
+        """What holds of just the elements taken."""
+        where, true = self._asked
+        if not self.no & true:
+            return Filter(where, 0.0, 0)
+        fit = self._fit
+        if not fit or fit.saved < 0 or fit.wrong.bit_count() > RISK * self.yes.bit_count():
+            return None
+        return Filter(t.all_of(where, fit.condition), fit.bits, fit.wrong)
+
+    def picks(self) -> Iterator[Picked]:
+        where, true = self._asked
+        filters = [(where, true, 0.0)]
+        needed = [a for a in self._atoms if not self.yes & ~a.true and a.false & self.no & true]
+        needed = sorted((a for a in needed if a.cut is None), key=lambda atom: atom.bits)
+        for atom in needed[:MAX_OPERANDS]:
+            bits = max(atom.bits, 0) + math.log2(len(needed)) / 2
+            filters.append((t.all_of(where, atom.condition()), true & ~atom.false, bits))
+        if (fit := self._fit) and len(fit.atoms) > 1:
+            filters.append((t.all_of(where, fit.condition), true & ~fit.false, fit.bits))
+        topic, parts = stems(self._about), self.listing.parts
+        measures = [*cheapest(parts, "moment", 4), *cheapest(parts, "number", 4)]
+        for where, true, bits in filters:
+            rows = {*members(true & ((1 << len(self.listing.elements)) - 1))}
+            yield self._pick(where, rows, bits)
+            if true & self.no:
+                for end in ("first", "last"):
+                    yield self._pick(where, rows, bits + UNLIKELY + OPERATION, end)
+                for measure in measures:
+                    cost = bits + OPERATION + math.log2(len(measures)) - hint(topic, measure.name)
+                    for end in ("least", "most"):
+                        yield self._pick(where, rows, cost, end, measure)
+
+    @cached_property
+    def _atoms(self) -> list[Atom]:
+        """An element is compared with the request, the time, and results that name some element."""
+        scope, listing = self._scope, self.listing
+        named = {
+            loose(part.values[row])
+            for part in listing.parts
+            for row in [*members(self.yes)][:3]
+            if is_seen(part.values[row])
+        }
+        others = [c for c in scope.columns if not c.steps]
+        results = [c for c in scope.columns if c.steps and not isinstance(c, Picked)]
+        others += [
+            c for c in results if c.kind in ("text", "id") and named & {*map(loose, c.seen[:20])}
+        ][:MAX_OPERANDS]
+        others += [*cheapest(results, "number", 4), *cheapest(results, "moment", 4)]
+        others += [c for c in cheapest(results, "list", 4) if c is not listing.whole]
+        beside = [column.at(listing.owners) for column in others]
+        return Atoms(scope, self.yes, self.no, self._about).of(listing.parts, beside)
+
+    @cached_property
+    def _asked(self) -> tuple[t.Condition | None, int]:
+        """The tests that the request calls for, which every element taken passed; and where they hold."""
+        tests, true = [], -1
+        passed = [
+            a for a in self._atoms if a.asked_by and self.yes & a.true and not self.yes & a.false
+        ]
+        for hole in dict.fromkeys(atom.asked_by for atom in passed):
+            own = sorted(
+                (a for a in passed if a.asked_by == hole),
+                key=lambda a: (-(a.false & self.no).bit_count(), a.bits),
+            )
+            alike = [atom for atom in own if atom.false & self.no == own[0].false & self.no]
+            tests.append(joined(t.Agree, [atom.condition() for atom in twins_of(own[0], alike)]))
+            true &= ~own[0].false
+        return t.all_of(*tests), true
+
+    @cached_property
+    def _fit(self) -> Fit | None:
+        return best_rule(self._atoms, self.yes, self.no & self._asked[1], most=3)
+
+    def _pick(
+        self,
+        where: t.Condition | None,
+        passing: set[int],
+        bits: float,
+        end: str = "",
+        measure: Column | None = None,
+    ) -> Picked:
+        listing, whole = self.listing, self.listing.whole
+        chosen: list[int | None] = []
+        values, in_front = [], True
+        for case, value in enumerate(whole.values):
+            rows = [row for row in listing.rows.get(case, ()) if row in passing]
+            best = _chosen(rows, end, measure)
+            if len(best) > 1 and not end:  # an agent stops looking once it has found its element
+                best = [
+                    row
+                    for row in best
+                    if all(is_seen(p.values[row]) or p.values[row] is ABSENT for p in listing.parts)
+                ] or best
+            chosen.append(best[0] if len(best) == 1 else None)
+            found = self.key.values[best[0]] if len(best) == 1 else UNCLEAR if rows else ABSENT
+            values.append(found if is_seen(value) else value)
+            in_front &= not end or best[:1] == rows[:1]
+        term: Any = (
+            t.applying(end, t.Each(over=whole.term, where=where, make=self.key.term))
+            if end and not measure
+            else None
+        )
+        rank = {end: measure.term} if measure else {}
+        term = term or t.Pick(over=whole.term, where=where, make=self.key.term, **rank)
+        steps = tuple(t.steps_read(term))
+        return Picked(
+            term,
+            values,
+            whole.bits + bits,
+            self.key.name,
+            whole.holes,
+            steps,
+            listing,
+            chosen,
+            in_front,
+        )
+
+
+def only_element(listing: Listing, part: Column) -> Picked:
+    """For a lookup that gives a list of one."""
+    rows = [listing.rows.get(case, []) for case in range(len(listing.whole.values))]
+    values = [
+        value if not is_seen(value) else UNCLEAR if own else ABSENT
+        for value, own in zip(listing.whole.values, rows, strict=True)
+    ]
+    chosen = [own[0] if len(own) == 1 else None for own in rows]
+    whole = listing.whole
+    term = t.Pick(over=whole.term)
+    return Picked(
+        term, values, whole.bits, "", whole.holes, whole.steps, listing, chosen, True
+    ).part(part)
+
+
+def _chosen(rows: list[int], end: str, measure: Column | None) -> list[int]:
+    if not measure:
+        return rows[:1] if end == "first" else rows[-1:] if end == "last" else rows
+    sizes: list[Any] = [magnitude(measure.values[row]) for row in rows]
+    if not sizes or None in sizes or len({isinstance(size, str) for size in sizes}) > 1:
+        return []
+    best = min(sizes) if end == "least" else max(sizes)
+    return [row for row, size in zip(rows, sizes, strict=True) if size == best]
+
+
+def _with_part(pick: Any, part: t.Source) -> Any:
+    if isinstance(pick, t.Pick | t.Each):
+        return pick.model_copy(update={"make": part})
+    return pick.model_copy(update={"of": tuple(_with_part(own, part) for own in pick.of)})

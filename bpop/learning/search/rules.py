@@ -1,0 +1,237 @@
+"""The shortest condition that tells some cases from others.
+
+A rule is an `or` of `and`s of atoms, grown an atom at a time in a beam. A case in which it cannot
+be evaluated is no evidence either way. Where the cases cannot tell the best rule from a rival, or a
+threshold from its neighbours, the condition says so, and a run that falls in between hands back.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from heapq import nsmallest
+from typing import Any, Literal, NamedTuple
+
+from bpop.learning.search.atoms import Atom
+from bpop.learning.search.score import (
+    MARGIN,
+    MAX_RIVALS,
+    OPERATION,
+    chance_bits,
+    members,
+    slip_bits,
+)
+from bpop.plan import terms as t
+from bpop.plan.values import magnitude
+
+BEAM = 6
+MAX_ATOMS = 5  # a longer rule is one that nobody could check by reading
+
+Clauses = tuple[tuple[Atom, ...], ...]
+# "necessary" holds in every `yes`, "sufficient" in no `no`, and "mostly" just tends towards `yes`.
+Aim = Literal["exact", "necessary", "sufficient", "mostly"]
+
+
+class Fit(NamedTuple):
+    condition: t.Condition
+    bits: float  # of the rule, and of the cases given the rule
+    saved: float  # over having no rule
+    true: int  # these three are sets of cases
+    false: int
+    wrong: int
+    atoms: tuple[Atom, ...]  # its own, and its rivals'
+
+
+class _Rule(NamedTuple):
+    total: float
+    length: float
+    clauses: Clauses
+    true: int
+    false: int
+
+
+def unexplained_bits(yes: int, no: int) -> float:
+    """For cases that something beyond the grammar decides."""
+    return chance_bits(yes.bit_count(), no.bit_count()) + OPERATION
+
+
+def best_rule(
+    atoms: Sequence[Atom], yes: int, no: int, aim: Aim = "exact", most: int = MAX_ATOMS
+) -> Fit | None:
+    """Only an exact rule comes with rivals."""
+    search = _Search(atoms, yes, no, aim)
+    if not yes or not no or not (found := search.run(most)):
+        return None
+    best, rows = found[0], yes | no
+    rivals: list[_Rule] = []
+    for rule in found[1:] if aim == "exact" else ():
+        close = rule.total < best.total + MARGIN and not search.wrong(rule) & ~search.wrong(best)
+        if close and not any(_subjects(kept) <= _subjects(rule) for kept in (best, *rivals)):
+            rivals.append(rule)
+    conditions = [search.condition(best.clauses, twins=aim == "exact")]
+    conditions += [search.condition(rule.clauses, twins=False) for rule in rivals[:MAX_RIVALS]]
+    saved = unexplained_bits(yes, no) - best.total
+    verdicts = best.true & rows, best.false & rows, search.wrong(best)
+    return Fit(joined(t.Agree, conditions), best.total, saved, *verdicts, tuple(search.used))
+
+
+def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
+    """What marks the cases that go against a rule. They may be slips, or a case of their own."""
+    return best_rule(atoms, slips, others, "necessary", most=2)
+
+
+def joined(kind: Any, parts: Sequence[Any]) -> Any:
+    distinct = [part for at, part in enumerate(parts) if part not in parts[:at]]
+    return kind(of=tuple(distinct)) if len(distinct) > 1 else distinct[0]
+
+
+class _Search:
+    def __init__(self, atoms: Sequence[Atom], yes: int, no: int, aim: Aim) -> None:
+        self._yes, self._no, self._aim = yes, no, aim
+        self._counts = yes.bit_count(), no.bit_count()
+        self.used: list[Atom] = []
+        # Atoms that agree on every case are one candidate, at the price of the cheapest.
+        self._twins: dict[tuple[int, int], list[Atom]] = defaultdict(list)
+        for atom in sorted(atoms, key=lambda atom: atom.bits):
+            if atom.true & yes and (atom.false & no or not atom.true & no):
+                self._twins[self._signature(atom)].append(atom)
+        self._atoms = [twins[0] for twins in self._twins.values()]
+        # The more there are to choose from, the less any one match means.
+        self._floor = math.log2(sum(2**-atom.bits for atom in self._atoms) or 1) + 1
+
+    def run(self, most: int) -> list[_Rule]:
+        """The best rules, best first."""
+        found: list[_Rule] = []
+        beam = [_Rule(math.inf, 0, (), 0, -1)]
+        for _ in range(most):
+            grown = sorted((g for rule in beam for g in self._grown(rule)), key=lambda r: r.total)
+            if not grown or (found and grown[0].total > found[0].total + 3 * MARGIN):
+                break
+            found = sorted(found + grown[: 4 * BEAM], key=lambda rule: rule.total)
+            hopeful = (rule for rule in grown if rule.length + 1 < found[0].total)
+            beam = list({_subjects(r): r for r in reversed(list(hopeful)[: 4 * BEAM])}.values())
+            beam = nsmallest(BEAM, beam, key=lambda rule: rule.total)
+        return [rule for rule in found if rule.total < 1e6]
+
+    def _grown(self, rule: _Rule) -> Iterator[_Rule]:
+        """Each atom must mend a mistake. Only the best test of each column is kept."""
+        best: dict[object, _Rule] = {}
+        alarms, misses = rule.true & self._no, rule.false & self._yes
+        before, last = _verdicts(rule.clauses[:-1]), _verdicts(rule.clauses[-1:])
+        for atom in self._atoms:
+            length = rule.length + self._floor + atom.bits + bool(rule.clauses)
+            options = []
+            if atom.false & alarms:
+                true, false = before[0] | last[0] & atom.true, before[1] & (last[1] | atom.false)
+                options.append(((*rule.clauses[:-1], (*rule.clauses[-1], atom)), true, false))
+            if atom.true & misses:
+                options.append(
+                    ((*rule.clauses, (atom,)), rule.true | atom.true, rule.false & atom.false)
+                )
+            for clauses, true, false in options:
+                total, key = length + self._cost(true, false), (atom.columns, len(clauses))
+                if key not in best or total < best[key].total:
+                    best[key] = _Rule(total, length, clauses, true, false)
+        return iter(best.values())
+
+    def _cost(self, true: int, false: int) -> float:
+        hits, misses = (true & self._yes).bit_count(), (false & self._yes).bit_count()
+        alarms, rests = (true & self._no).bit_count(), (false & self._no).bit_count()
+        barred = {"necessary": misses, "sufficient": alarms}.get(self._aim, 0)
+        if barred or not hits:
+            return 1e6 + barred - hits / 1e3
+        said_yes = (chance_bits if self._aim in ("necessary", "mostly") else slip_bits)(
+            hits, alarms
+        )
+        said_no = (chance_bits if self._aim == "sufficient" else slip_bits)(rests, misses)
+        (some, others), size = self._counts, sum(self._counts)
+        unknown = (some - hits - misses) * math.log2(size / some)
+        return said_yes + said_no + unknown + (others - alarms - rests) * math.log2(size / others)
+
+    def wrong(self, rule: _Rule) -> int:
+        return rule.true & self._no | rule.false & self._yes
+
+    def condition(self, clauses: Clauses, *, twins: bool) -> t.Condition:
+        def agreed(atom: Atom) -> t.Condition:
+            alike = twins_of(atom, self._twins[self._signature(atom)]) if twins else [atom]
+            self.used += alike
+            return joined(t.Agree, [self._widened(own, atom, clauses) for own in alike])  # type: ignore[no-any-return]
+
+        return joined(t.Or, [t.all_of(*map(agreed, clause)) for clause in clauses])  # type: ignore[no-any-return]
+
+    def _signature(self, atom: Atom) -> tuple[int, int]:
+        return atom.true & (self._yes | self._no), atom.false & (self._yes | self._no)
+
+    def _widened(self, atom: Atom, chosen: Atom, clauses: Clauses) -> t.Condition:
+        """A threshold is known only to lie between the nearest cases that it decides."""
+        if atom.cut is None:
+            return atom.condition()
+        as_true, as_false = (_verdicts(clauses, chosen, forced) for forced in ((-1, 0), (0, -1)))
+        true, false = _verdicts(clauses)
+        decided = as_true[0] & as_false[1] & (true & self._yes | false & self._no)
+        (column,) = atom.columns
+        seen: list[Any] = [size for size in map(magnitude, column.seen) if size is not None]
+        sizes: list[Any] = [magnitude(column.values[at]) for at in members(decided)]
+        low = max((s for s in sizes if s is not None and s <= atom.cut), default=atom.cut)
+        above = [size for size in sizes if size is not None and size > atom.cut]
+        high = min(above or [size for size in seen if size > atom.cut])
+        whole = all(not isinstance(size, str) and size % 1 == 0 for size in seen)
+        return atom.condition(threshold_between(column.term, low, high, whole=whole))
+
+
+def twins_of(atom: Atom, alike: Sequence[Atom]) -> list[Atom]:
+    """`atom`, and the tests of other columns that agree with it and are about as likely."""
+    twins = {_subject(atom): atom}
+    for twin in alike:
+        if twin.bits < atom.bits + MARGIN:
+            twins.setdefault(_subject(twin), twin)
+    return list(twins.values())[: 1 + MAX_RIVALS]
+
+
+def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> t.Condition:
+    """False up to `low`, true from `high`, and unknown wherever in between the threshold may be.
+
+    People often choose round thresholds. One that is round enough to outweigh the rest of the gap
+    by the margin takes the gap's place.
+
+    >>> from bpop.plan.phrases import phrase
+    >>> phrase(threshold_between(t.Slot(name="n"), 96.5, 104.0, whole=False))
+    '<n> > 100 [must agree with: <n> ≥ 100]'
+    """
+
+    def constant(value: Any) -> t.Constant:
+        return t.Constant(
+            value=int(value) if isinstance(value, float) and value % 1 == 0 else value
+        )
+
+    if whole and high - low == 1:
+        return t.Less(left=constant(low), right=source)
+    if not isinstance(low, str):
+        least = (high - low) * 2**MARGIN
+        powers = (10.0 ** math.ceil(math.log10(least * n)) / n for n in (1, 2))
+        for unit in sorted(powers, reverse=True):
+            if low < (round_one := round(math.floor(high / unit) * unit, 9)) < high:
+                above = t.Less(left=constant(round_one), right=source)
+                return t.Agree(of=(above, t.Not(of=t.Less(left=source, right=constant(round_one)))))
+    surely = t.Not(of=t.Less(left=source, right=constant(high)))
+    return t.Agree(of=(surely, t.Less(left=constant(low), right=source)))
+
+
+def _verdicts(
+    clauses: Clauses, replaced: Atom | None = None, by: tuple[int, int] = (0, 0)
+) -> tuple[int, int]:
+    true, false = 0, -1
+    for clause in clauses:
+        all_true, any_false = -1, 0
+        for atom in clause:
+            own = by if atom is replaced else (atom.true, atom.false)
+            all_true, any_false = all_true & own[0], any_false | own[1]
+        true, false = true | all_true, false & any_false
+    return true, false
+
+
+def _subject(atom: Atom) -> object:
+    return tuple((column.steps, column.name) for column in atom.columns)
+
+
+def _subjects(rule: _Rule) -> frozenset[object]:
+    return frozenset(_subject(atom) for clause in rule.clauses for atom in clause)

@@ -1,0 +1,98 @@
+"""An argument that takes one of several values by rule: a list of conditions, each with its value."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.columns import Scope
+from bpop.learning.search.rules import best_rule, cause_of
+from bpop.learning.search.score import RISK, slip_bits
+from bpop.learning.search.target import Scored, Target
+from bpop.plan import terms as t
+
+MAX_BRANCHES = 8
+
+
+class Switched(NamedTuple):
+    branches: list[tuple[t.Condition | None, Scored]]  # the last needs no condition
+    bits: float
+    wrong: int
+    requires: t.Condition | None = None
+
+
+def switch(
+    scope: Scope, target: Target, candidates: Sequence[Scored], about: str
+) -> Switched | None:
+    """Where something marks the cases that it gets wrong, it is learned again without such cases."""
+    rows = sum(1 << row for row in target.rows)
+    branches = _branches(candidates, rows)
+    if len(branches) < 2:
+        return None
+    first = _decision_list(scope, branches, rows, about)
+    if not first or not first.wrong:
+        return first
+    atoms = Atoms(scope, first.wrong, rows & ~first.wrong, about).of(scope.columns)
+    cause = best_rule(atoms, first.wrong, rows & ~first.wrong, "mostly", most=2)
+    if (
+        cause
+        and cause.saved > 0
+        and (rest := _decision_list(scope, branches, rows & ~cause.true, about))
+    ):
+        bits = (
+            rest.bits + cause.bits + target.bits_of([r for r in target.rows if cause.true >> r & 1])
+        )
+        first = rest._replace(bits=min(bits, first.bits), requires=t.negated(cause.condition))
+        rows &= ~cause.true
+    return first if first.wrong.bit_count() <= RISK * rows.bit_count() else None
+
+
+def hedge(scope: Scope, wrong: int, right: int, about: str) -> tuple[t.Condition | None, bool]:
+    """What a run must meet so as not to be like the `wrong` cases; and whether that is no guess."""
+    cause = cause_of(Atoms(scope, wrong, right, about).of(scope.columns), wrong, right)
+    if not cause or 2 * (cause.true & right).bit_count() > right.bit_count():
+        return None, False
+    return t.negated(cause.condition), cause.saved > 0
+
+
+def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
+    """The few expressions that between them give most of the values."""
+    chosen: list[Scored] = []
+    while rows and len(chosen) < MAX_BRANCHES:
+        best = max(candidates, key=lambda c: ((c.right & rows).bit_count(), -c.column.bits))
+        if not best.right & rows:
+            break
+        chosen.append(best)
+        rows &= ~best.right
+    return chosen
+
+
+def _decision_list(scope: Scope, branches: list[Scored], rows: int, about: str) -> Switched | None:
+    """Take off the branch with the cleanest rule, until one is left."""
+    atoms: dict[int, list[Atom]] = {}
+    left, chosen, bits, wrong = list(branches), [], 0.0, 0
+    while len(left := [branch for branch in left if branch.right & rows]) > 1:
+        fits = []
+        for branch in left:
+            others = 0
+            for other in (other for other in left if other is not branch):
+                others |= other.right
+            yes, no = rows & branch.right & ~others, rows & ~branch.right
+            if id(branch) not in atoms:
+                atoms[id(branch)] = Atoms(scope, yes, no, about).of(scope.columns)
+            if (fit := best_rule(atoms[id(branch)], yes, no)) and fit.saved >= 0:
+                fits.append(((fit.wrong & no).bit_count(), -fit.saved, fit, branch))
+        if not fits:
+            break
+        *_, fit, branch = min(fits, key=lambda own: own[:2])
+        chosen.append((fit.condition, branch))
+        bits += fit.bits + branch.column.bits
+        wrong |= fit.wrong
+        rows &= ~fit.true & ~branch.right
+        left = [other for other in left if other is not branch]
+    if not chosen or not left:
+        return None
+    last = max(left, key=lambda branch: (branch.right & rows).bit_count())
+    bits += last.column.bits + slip_bits(
+        (rows & last.right).bit_count(), (rows & ~last.right).bit_count()
+    )
+    return Switched([*chosen, (None, last)], bits, wrong | rows & ~last.right)

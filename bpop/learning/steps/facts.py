@@ -1,0 +1,290 @@
+"""What there is to build on: the request, the time, and the results of the steps learned so far.
+
+A rule never reads a record's other fields.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bpop.learning.cases import Case, Corpus, key_of
+from bpop.learning.requests.holes import Stated
+from bpop.learning.search import grammar
+from bpop.learning.search.columns import (
+    ABSENT,
+    UNKNOWN,
+    Column,
+    Listing,
+    Scope,
+    applied,
+    constant,
+    fields_of,
+    is_seen,
+    read,
+)
+from bpop.learning.search.picks import Picked, only_element
+from bpop.learning.search.score import FIELD, STATED
+from bpop.learning.search.values import Found, siblings
+from bpop.learning.steps.step import Step
+from bpop.plan import terms as t
+from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
+from bpop.plan.values import decoded, identity, is_keyed, loose, name_of
+
+LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
+
+
+class Facts:
+    def __init__(
+        self, corpus: Corpus, cases: Sequence[Case], stated: Stated, *, flat: bool = False
+    ) -> None:
+        self.corpus, self.cases, self.stated, self.flat = corpus, cases, stated, flat
+        self.steps: dict[str, Step] = {}  # in an order in which they could run
+        self.asked: dict[
+            str, dict[Case, Any]
+        ] = {}  # the values of the slots that no request states
+        self.known = [
+            Known({}, stated.slots_in(case.request), case.request, set(), {}, case.now)
+            for case in cases
+        ]
+        self.scope = Scope(cases, corpus.redact)
+        self.scope.unused, self.scope.bounds = set(stated.slots), stated.bounds
+        self._terms: set[str] = set()
+        now = Column(t.Now(), [case.now or UNKNOWN for case in cases], STATED + 1)
+        today = applied("day", now, bits=0)
+        self.scope.add(*[today, now] * bool(now.seen))
+        for name, slot in stated.slots.items():
+            values = [known.slots.get(name, ABSENT) for known in self.known]
+            words = f"{name} {' '.join(field for _, field in stated.values[name].roles)}"
+            hole = Column(slot, values, STATED, words, frozenset([name]))
+            self.add_columns([hole, *grammar.readings(hole, stated.values[name].kind, now, today)])
+
+    def column(self, term: Any, bits: float = FIELD, name: str = "") -> Column:
+        values = [read(term, known) for known in self.known]
+        holes = (
+            frozenset(n.name for n in t.walk(term) if isinstance(n, t.Slot))
+            & self.stated.slots.keys()
+        )
+        return Column(term, values, bits, name, frozenset(holes), tuple(t.steps_read(term)))
+
+    def holes_behind(self, terms: Sequence[t.Term]) -> set[str]:
+        """The values of the request that `terms` rest on, directly or through results."""
+        named = {node.name for term in terms for node in t.walk(term) if isinstance(node, t.Slot)}
+        return named.union(*(self.scope.fed.get(name, ()) for name in t.steps_read(*terms)))
+
+    def adopt(self, found: Found) -> None:
+        """Take up the slots and the picks that an argument's source has brought."""
+        nodes = (
+            {n.name: n for n in t.walk(found.source) if isinstance(n, t.Slot)}
+            if found.source
+            else {}
+        )
+        for name in nodes.keys() & found.asked.keys():
+            self.asked[name] = found.asked[name]
+            values = [found.asked[name].get(case, UNKNOWN) for case in self.cases]
+            for known, value in zip(self.known, values, strict=True):
+                known.slots.update({name: value} if is_seen(value) else {})  # type: ignore[attr-defined]
+            self.add_columns([Column(nodes[name], values, FIELD - 1, name.rpartition(".")[2])])
+        for pick in found.picks:
+            self.add_columns(siblings(pick) if len(pick.values) == len(self.cases) else ())
+
+    def add(self, step: Step) -> None:
+        """Find the step's result in each case, and offer its parts to later steps."""
+        self.steps[step.name] = step
+        self.scope.fed[step.name] = self.holes_behind(step.terms)
+        early = step.reads and self._comes_before_writes(step)
+        results = [self._settle(step, row, early) for row in range(len(self.cases))]
+        root = t.Output(action=step.name)
+        if step.loop:
+            self._add_loop(step, results)
+            return
+        # A read that few agents made is a less likely route to a fact.
+        made = sum(row in step.calls for row in range(len(self.cases))) or 1
+        bits = FIELD + step.reads * math.log2(len(self.cases) / made) / 2 + len(self.steps) / 1e4
+        whole = self._as_list(step, Column(root, results, bits, steps=(step.name,)))
+        fields = fields_of(results, indexed=self.flat) if whole.term == root else {}
+        columns = [
+            Column(
+                t.Output(action=step.name, path=path), own, bits, name_of(path), steps=(step.name,)
+            )
+            for path, own in fields.items()
+        ]
+        self.add_columns([c for c in columns or [whole] if not self._is_echo(c, step)], step)
+        if not self.flat:
+            self._add_alternative(step, whole)
+            for source in (
+                s for s in step.inputs.values() if isinstance(s, t.Join | t.Apply) and step.reads
+            ):
+                self.add_columns([self.column(source, STATED + 2)])
+
+    def add_columns(self, columns: Iterable[Column], step: Step | None = None) -> None:
+        """A column of lists is a listing too, and so are the lists within its elements."""
+        for column in columns:
+            if (key := column.term.model_dump_json()) in self._terms or not column.seen:
+                continue
+            self._terms.add(key)
+            self.scope.add(column)
+            values = [decoded(value) if is_seen(value) else value for value in column.values]
+            seen = list(filter(is_seen, values))
+            if (
+                all(isinstance(value, dict) for value in seen)
+                and any(seen)
+                and all(is_keyed(v) for v in seen if v)
+            ):
+                self._add_listing(self.column(t.Gather(of=column.term, path=(None,)), column.bits))
+            elif all(isinstance(value, list) for value in seen) and any(seen):
+                self._add_listing(replace(column, values=values), step)
+
+    def _add_listing(
+        self, whole: Column, step: Step | None = None, *, nested: bool = False
+    ) -> None:
+        listing = Listing(whole, cap=self._cap(whole, step) if step else None)
+        self.scope.listings.append(listing)
+        lengths = Counter(map(len, whole.seen))
+        if not self.flat and 2 * lengths[1] > lengths.total() - lengths[0]:
+            self.add_columns(only_element(listing, part) for part in listing.parts)
+        for part in () if nested or self.flat else listing.parts:
+            self._add_nested(whole.term, part)
+
+    def _add_nested(self, lists: t.Source, part: Column) -> None:
+        if part.kind == "list" or (part.kind == "record" and all(map(is_keyed, part.seen))):
+            path = (None, *map(str, part.term.path), None)
+            self._add_listing(self.column(t.Gather(of=lists, path=path), FIELD + 1), nested=True)
+
+    def _add_loop(self, step: Step, results: list[Any]) -> None:
+        """What a loop found out about each element becomes a part of that element."""
+        over = step.loop.over if step.loop else None
+        listing = next((own for own in self.scope.listings if own.whole.term == over), None)
+        if listing is None:
+            listing = Listing(self.column(over))
+            self.scope.listings.append(listing)
+        root, known, first = t.Paired(action=step.name), self.known, len(listing.parts)
+        pairs = zip(listing.owners, listing.elements, strict=True)
+        replies = [read(root, known[row], Focus(element)) for row, element in pairs]
+        listing.add_parts(root, replies, (step.name,))
+        added = listing.parts[first:]
+        for part in added:
+            self._add_nested(t.Output(action=step.name), part)
+        picks = {
+            id(c.chosen): c
+            for c in self.scope.columns
+            if isinstance(c, Picked) and c.listing is listing
+        }
+        self.add_columns(pick.part(part) for pick in picks.values() for part in added)
+
+    def _settle(self, step: Step, row: int, early: bool) -> Any:
+        """Put the step's result into what the case knows, and return it."""
+        known: Any = self.known[row]
+        case, own = self.cases[row], step.calls.get(row, [])
+        due = read(step.when, known) if step.when else True
+        if not own and (due is False or (not step.reads and case.solved)):
+            known.skipped.add(step.name)
+            return ABSENT
+        known.results[step.name] = UNRECORDED
+        try:
+            elements = select(step.loop.over, step.loop.where, known) if step.loop else [None]
+            planned = [values_of(step.inputs, known, Focus(element)) for element in elements]
+        except Unbound:
+            elements, planned = [], []
+        positions = [case.positions.get(key_of(step.tool, params), []) for params in planned]
+        if not step.loop and own:
+            positions = [[at for at in case.positions[case.keys[own[0]]] if at >= own[0]]]
+        seen = [
+            [(at, case.calls[at].result) for at in ats[-1 if step.until else 0 :]]
+            for ats in positions
+        ]
+        for params, found in zip(planned if early else (), seen, strict=False):
+            call = self.corpus.world.call(key_of(step.tool, params))
+            if call and not (found and found[0][0] < self.first_write(row)):
+                found.insert(0, (-1, call.result))
+        if step.loop and (planned or not own):
+            known.elements[step.name] = elements
+            known.results[step.name] = [found[0][1] if found else UNRECORDED for found in seen]
+            step.seen[row] = [(min((found[0][0] for found in seen if found), default=-1), None)]
+        elif seen and seen[0] and not step.loop:
+            known.results[step.name], step.seen[row] = seen[0][0][1], seen[0]
+        return UNKNOWN if known.results[step.name] is UNRECORDED else known.results[step.name]
+
+    def first_write(self, row: int) -> int:
+        calls, reads = self.cases[row].calls, self.corpus.effects.only_reads
+        return next((at for at, call in enumerate(calls) if not reads(call.action)), len(calls))
+
+    def _comes_before_writes(self, step: Step) -> bool:
+        early = sum(own[0] < self.first_write(row) for row, own in step.calls.items())
+        return 2 * early > len(step.calls)
+
+    def _as_list(self, step: Step, column: Column) -> Column:
+        """A tool that gives lists may say in a sentence that one is empty."""
+        results = [
+            *column.seen,
+            *(call.result for call in self.corpus.world.by_tool.get(step.tool, ())),
+        ]
+        sentences = sorted({r for r in results if isinstance(r, str) and decoded(r) is r})
+        lists = sum(isinstance(decoded(result), list) for result in results)
+        if self.flat or not lists or len(sentences) != 1 or any(map(str.isdigit, sentences[0])):
+            return column
+        return applied("list", column, constant(sentences, len(self.cases)), bits=0)
+
+    def _cap(self, whole: Column, step: Step) -> int | None:
+        """The length at which a tool's lists pile up, and which none exceeds."""
+        rest = (
+            self.corpus.world.by_tool.get(step.tool, ())
+            if not getattr(whole.term, "path", ())
+            else ()
+        )
+        lists = [*whole.seen, *(call.result for call in rest if isinstance(call.result, list))]
+        lengths = Counter(map(len, {identity(own): own for own in lists}.values()))
+        most = max(lengths)
+        piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], 1)
+        return most if piled and most % LEAST_PAGE == 0 else None
+
+    def _is_echo(self, column: Column, step: Step) -> bool:
+        """Whether a field only repeats what had been passed to this call, or to an earlier one."""
+        if column.kind in ("flag", "record"):
+            return False
+        rows = [row for row in step.calls if is_seen(column.values[row])]
+        return bool(rows) and all(
+            self.cases[row].passed.get(loose(column.values[row]), math.inf) <= step.calls[row][0]
+            for row in rows
+        )
+
+    def _add_alternative(self, step: Step, whole: Column) -> None:
+        """Reads that give the same kind of thing, each in its own cases, are one source."""
+        if not step.reads or not step.when or not whole.seen:
+            return
+        others = [
+            s
+            for s in self.steps.values()
+            if s.reads and s.when and not s.loop and s.tool != step.tool
+        ]
+        group = [whole]
+        for column in (self.column(t.Output(action=other.name)) for other in others):
+            overlap = sum(
+                is_seen(a) and is_seen(b) for a, b in zip(column.values, whole.values, strict=True)
+            )
+            alike = column.seen and _shape(column.seen) == _shape(whole.seen)
+            if alike and 4 * overlap <= min(len(column.seen), len(whole.seen)):
+                group.insert(-1, column)
+        if len(group) > 1:
+            self.add_columns(list(_alternatives(group)))
+
+
+def _alternatives(group: Sequence[Column]) -> Iterator[Column]:
+    fields = [fields_of(column.values) for column in group]
+    for path in (path for path in fields[0] if all(path in own for own in fields)):
+        parts = (
+            replace(
+                column,
+                term=t.Output(action=column.steps[0], path=path),
+                values=own[path],
+                name=name_of(path),
+            )
+            for column, own in zip(group, fields, strict=True)
+        )
+        yield grammar.first_of(list(parts))
+
+
+def _shape(values: Sequence[Any]) -> Any:
+    value = next((value for value in values if value), None)
+    return frozenset(value) if isinstance(value, dict) and not is_keyed(value) else type(value)

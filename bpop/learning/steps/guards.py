@@ -1,0 +1,318 @@
+"""When does a step run?
+
+A rule must explain the cases with the step and those without, so "nothing to do" needs a rule like
+any other outcome. A case that did not look is no evidence either way. Where no rule explains a
+write, the plan asks; it never guesses.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from bpop.learning.options import Options
+from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
+from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Listing, is_seen, read
+from bpop.learning.search.rules import Fit, best_rule, cause_of, joined, unexplained_bits
+from bpop.learning.search.score import (
+    FIELD,
+    MARGIN,
+    OPERATION,
+    RISK,
+    UNLIKELY,
+    mask_of,
+    members,
+    slip_bits,
+    stems,
+)
+from bpop.learning.steps.facts import Facts
+from bpop.learning.steps.freshness import Freshness
+from bpop.learning.steps.step import Step, Tally, ancestors
+from bpop.plan import terms as t
+from bpop.plan.values import identity
+
+NEAREST = 60  # steps, whose results a guard may read
+RARE = 0.2  # of the cases; the default least support of a write that no rule explains
+
+
+def guard_read(step: Step, facts: Facts) -> None:
+    """A read is made wherever it can be, unless an exact rule spares it."""
+    given = _context(step, facts)
+    yes, no = _evidence(step, facts, given)
+    columns = [c for c in facts.scope.columns if {*c.steps} <= {*list(facts.steps)[-NEAREST:]}]
+    if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
+        atoms = Atoms(facts.scope, yes, no, step.tool).of([*columns, *_ran(facts, facts.steps)])
+        fit = best_rule(atoms, yes, no, most=2)
+        if (
+            fit
+            and fit.saved > MARGIN * any(c.steps for a in fit.atoms for c in a.columns)
+            and fit.true == yes
+            and fit.false == no
+        ):
+            given.append(fit.condition)
+            step.tallies["when"] = Tally((yes | no).bit_count())
+    step.when = t.all_of(*given)
+
+
+class Guards:
+    """`covered` writes need no caution against being skipped, since the goal would then fail."""
+
+    def __init__(
+        self, facts: Facts, freshness: Freshness, options: Options, covered: set[str], words: bool
+    ) -> None:
+        self._facts, self._freshness, self._options = facts, freshness, options
+        self._covered, self._order = covered, list(facts.steps)
+        self._words = words and not facts.stated.free_form and len(facts.stated.templates) > 1
+        self.dropped: set[str] = set()
+
+    def guard(self, step: Step) -> None:
+        given = _context(step, self._facts)
+        yes, no = self._evidence(step, given)
+        step.when = t.all_of(*given)
+        if not no:
+            step.tallies |= {"when": Tally(yes.bit_count())} if given else {}
+            return
+        atoms = self._atoms(step, yes, no)
+        fit = best_rule(atoms, yes, no)
+        step.bits += min(unexplained_bits(yes, no), fit.bits if fit else 1e9)
+        if step.name in self._covered:
+            if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
+                fit = best_rule(atoms, yes, no, "sufficient")
+            if fit and fit.saved > -MARGIN:
+                self._adopt(step, fit.condition, fit)
+            else:
+                self.dropped.add(step.name)
+        elif fit and self._believes(fit, atoms, yes, no):
+            self._hedged(step, fit, atoms, yes, no)
+        elif step.name in self._options.require or self._is_usual(yes, no):
+            step.tallies["always"] = Tally.of((yes | no).bit_count(), self._cases(no))
+            if step.name not in self._options.require:
+                self._avoid(step, atoms, no, yes)
+        else:
+            self._ask(step, atoms, yes, no)
+
+    def _believes(self, fit: Fit, atoms: list[Atom], yes: int, no: int) -> bool:
+        """A write that a rehearsal found needed had a reason, so there the question is only which."""
+        if not fit.wrong:
+            return fit.saved > -2 * MARGIN * self._options.rehearsed
+        always = slip_bits(yes.bit_count(), no.bit_count())
+        return (
+            fit.saved > 0
+            and fit.bits < always
+            and fit.wrong.bit_count() <= RISK * (fit.true | fit.false).bit_count()
+            and 2 * (fit.wrong & yes).bit_count() < yes.bit_count()
+        )
+
+    def _is_usual(self, yes: int, no: int) -> bool:
+        return no.bit_count() <= RISK * (yes | no).bit_count()
+
+    def _hedged(self, step: Step, fit: Fit, atoms: list[Atom], yes: int, no: int) -> None:
+        """Wherever the likeliest cause of an exception shows, the plan hands back or asks."""
+        condition = fit.condition
+        if cause := cause_of(atoms, fit.wrong & yes, fit.false & no):
+            self._freshness.adopt(cause.condition, _columns(cause))
+            condition = t.Or(of=(condition, t.And(of=(cause.condition, _question(step)))))
+        self._adopt(step, condition, fit)
+        self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
+
+    def _avoid(self, step: Step, atoms: list[Atom], slips: int, others: int) -> None:
+        if (cause := cause_of(atoms, slips, others)) and 2 * (
+            cause.true & others
+        ).bit_count() <= others.bit_count():
+            self._freshness.adopt(cause.condition, _columns(cause))
+            step.requires = t.all_of(step.requires, t.negated(cause.condition))
+
+    def _ask(self, step: Step, atoms: list[Atom], yes: int, no: int) -> None:
+        """Ask whether to make the step, wherever the logs do not rule it out.
+
+        A rare write is left out, unless something marks its cases or hints that it was wanted.
+        """
+        options, facts = self._options, self._facts
+        least = RARE if options.min_support is None else options.min_support
+        limit = cause_of(atoms, yes, no)
+        limit = limit if limit and limit.saved > 0 else None
+        others = [s for s in facts.steps.values() if not s.reads and s is not step]
+        feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
+        alone = any(all(row not in other.calls for other in others) for row in members(yes))
+        named = any(stems(step.tool) <= stems(case.request or "") for case in self._cases(yes))
+        stands_in = any(
+            not other.calls.keys() & step.calls.keys() and other.share > 0.5 for other in others
+        )
+        wanted = limit or feeds or alone or named or stands_in or step.name in options.keep
+        if step.share < least and not wanted:
+            self.dropped.add(step.name)
+            return
+        if limit:
+            self._freshness.adopt(limit.condition, _columns(limit))
+        step.when = t.all_of(step.when, limit and limit.condition, _question(step))
+        step.tallies["asked"] = Tally.of((yes | no).bit_count(), self._cases(no))
+
+    def _adopt(self, step: Step, condition: t.Condition, fit: Fit) -> None:
+        self._freshness.adopt(fit.condition, _columns(fit))
+        step.when = t.all_of(step.when, condition)
+        step.tallies["when"] = Tally.of((fit.true | fit.false).bit_count(), self._cases(fit.wrong))
+        self._facts.scope.unused -= {hole for column in _columns(fit) for hole in column.holes}
+
+    def _evidence(self, step: Step, given: list[t.Condition]) -> tuple[int, int]:
+        facts, (yes, no) = self._facts, _evidence(step, self._facts, given)
+        earlier = (facts.steps[name] for name in self._order[: self._order.index(step.name)])
+        for ending in (other for other in earlier if other.ends):
+            no &= ~sum(1 << row for row in ending.calls)
+        if step.loop and not isinstance(step.loop.over, t.Slot):
+            each = t.Each(over=step.loop.over, where=step.loop.where, make=t.Item())
+            no &= mask_of(is_seen(own := read(each, known)) and own for known in facts.known)
+        # A write that a case made twice, as few do, may have been made and then taken back.
+        twice = mask_of(
+            row in step.calls and len(case.positions[case.keys[step.calls[row][0]]]) % 2 == 0
+            for row, case in enumerate(facts.cases)
+        )
+        return (yes & ~twice if no and 2 * twice.bit_count() < yes.bit_count() else yes), no
+
+    def _atoms(self, step: Step, yes: int, no: int) -> list[Atom]:
+        """Of the earlier steps, and of any read that waits for no later write."""
+        facts, at = self._facts, self._order.index(step.name)
+        steps, earlier = facts.steps, self._order[:at]
+        later = {name for name in self._order[at:] if not steps[name].reads or steps[name].until}
+        reads = [n for n in self._order[at:] if n not in later and not later & ancestors(n, steps)]
+        costly = {
+            name
+            for name in (*earlier, *reads)
+            if steps[name].reads and steps[name].asks and steps[name].share < 0.9
+        }
+        lost = {
+            name for name in (*earlier, *reads) if ({name} | ancestors(name, steps)) & self.dropped
+        }
+        readable = {*reads[:NEAREST], *earlier[-NEAREST:]} - costly - lost
+        columns = [
+            self._freshness.before(step, column, earlier)
+            for column in facts.scope.columns
+            if readable.issuperset(column.steps)
+        ]
+        # What a write that only some cases make gave back says little more than that it was made.
+        partial_writes = {
+            name for name in readable if not steps[name].reads and steps[name].share < 1
+        }
+        columns = [
+            replace(c, bits=c.bits + MARGIN) if partial_writes & {*c.steps} else c for c in columns
+        ]
+        columns += _ran(facts, [name for name in earlier if name in readable])
+        if self._words:
+            columns.append(
+                Column(t.Request(), [c.request or UNKNOWN for c in facts.cases], UNLIKELY)
+            )
+        about = " ".join([step.tool, *map(str, step.constants.values())])
+        maker = Atoms(facts.scope, yes, no, about, open_sets=step.name in self._covered)
+        atoms = maker.of(columns)
+        for listing in (
+            own for own in facts.scope.listings if readable.issuperset(own.whole.steps)
+        ):
+            atoms += _some_element(listing, facts, readable, about)
+        return atoms + (
+            list(_as_before(step, columns, yes, no, facts)) if step.name in self._covered else []
+        )
+
+    def _cases(self, rows: int) -> list:  # type: ignore[type-arg]
+        return [self._facts.cases[row] for row in members(rows)]
+
+
+def _context(step: Step, facts: Facts) -> list[t.Condition]:
+    """What a step needs for its calls, and some cases without it lacked."""
+    nodes = [node for term in step.terms for node in t.walk(term)]
+    feeding = (name for name in t.steps_read(*step.terms) if not facts.steps[name].loop)
+    needs: list[t.Condition] = [t.Ran(action=name) for name in feeding]
+    if step.reads:
+        needs += [t.Given(of=node) for node in nodes if isinstance(node, t.Slot) and node.contexts]
+        needs += [
+            t.Exists(of=source) for source in step.inputs.values() if isinstance(source, t.Pick)
+        ]
+    rows = [row for row, case in enumerate(facts.cases) if case.solved] if step.share < 1 else []
+    lacking = (
+        {row in step.calls for row in rows if read(need, facts.known[row]) is False}
+        for need in needs
+    )
+    return [need for need, made in zip(needs, lacking, strict=True) if made == {False}]
+
+
+def _evidence(step: Step, facts: Facts, given: Sequence[t.Condition]) -> tuple[int, int]:
+    """The solved cases that made the step, and those that could have and did not."""
+    could = mask_of(
+        case.solved and all(read(condition, known) is not False for condition in given)
+        for case, known in zip(facts.cases, facts.known, strict=True)
+    )
+    yes = sum(1 << row for row in step.calls if facts.cases[row].solved)
+    return yes, could & ~yes
+
+
+def _ran(facts: Facts, names: Iterable[str]) -> list[Column]:
+    steps = (facts.steps[name] for name in names)
+    optional = (step for step in steps if step.share < 1 and (step.when or not step.reads))
+    return [facts.column(t.Ran(action=step.name), FIELD - 1 + step.reads) for step in optional]
+
+
+def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str) -> Iterator[Atom]:
+    """Whether any element of a list passes a test."""
+    parts = [
+        part for part in listing.parts if readable.issuperset(part.steps) and part.kind != "number"
+    ]
+    beside = [column.at(listing.owners) for column in facts.scope.columns if not column.steps]
+    rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
+    known = [case for case, value in enumerate(listing.whole.values) if is_seen(value)]
+    atoms = (a for a in Atoms(facts.scope, 0, 0, about).of(parts, beside) if a.cut is None)
+    for atom in sorted(atoms, key=lambda atom: atom.bits)[:NEAREST]:
+        some = sum(1 << case for case in rows if rows[case] & atom.true)
+        none = sum(1 << case for case in known if not rows.get(case, 0) & ~atom.false)
+        make = partial(_no_element, listing, atom)
+        bits, whole = (
+            atom.bits + listing.whole.bits - FIELD + OPERATION,
+            (replace(listing.whole, name=atom.columns[0].name),),
+        )
+        if ABSENT not in listing.whole.values:
+            yield from (
+                Atom(none, some, bits, whole, make),
+                Atom(some, none, bits, whole, make, negated=True),
+            )
+
+
+def _no_element(listing: Listing, atom: Atom) -> t.Condition:
+    return t.Empty(of=t.Each(over=listing.whole.term, where=atom.condition(), make=t.Item()))
+
+
+def _as_before(
+    step: Step, columns: Sequence[Column], yes: int, no: int, facts: Facts
+) -> Iterator[Atom]:
+    """Agents that look only when something is wrong never show what right looks like. Then the
+    write is due when the read that is named like it says just what it said in the logs."""
+    for column in columns:
+        values = {
+            identity(column.values[row]): column.values[row]
+            for row in members(yes)
+            if is_seen(column.values[row])
+        }
+        whole = isinstance(column.term, t.Output) and not column.term.path and column.kind == "text"
+        named = whole and stems(facts.steps[column.steps[0]].tool) & stems(step.tool)
+        if (
+            named
+            and 0 < len(values) <= MAX_CATEGORIES
+            and facts.corpus.redact([*values]) == [*values]
+        ):
+            true = mask_of(is_seen(value) and identity(value) in values for value in column.values)
+            tests = [
+                t.Equal(left=column.term, right=t.Constant(value=value))
+                for value in values.values()
+            ]
+            yield Atom(
+                true,
+                mask_of(map(is_seen, column.values)) & ~true,
+                FIELD + len(values),
+                (column,),
+                partial(joined, t.Or, tests),
+            )
+
+
+def _columns(fit: Fit) -> list[Column]:
+    return [column for atom in fit.atoms for column in atom.columns]
+
+
+def _question(step: Step) -> t.Condition:
+    yes_or_no = t.Choice(among=t.Constant(value=[True, False]), question=f"Should {step.name} run?")
+    slot = t.Slot(name=f"run_{step.name}", type="json", ask=yes_or_no)
+    return t.Equal(left=slot, right=t.Constant(value=True))

@@ -1,0 +1,86 @@
+"""A step of the plan, while it is being learned."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from bpop.learning.cases import Case
+from bpop.plan import terms as t
+
+
+class Tally(NamedTuple):
+    """The cases for and against a rule."""
+
+    agree: int
+    against: tuple[str, ...] = ()  # by the id of a run
+
+    @classmethod
+    def of(cls, cases: int, against: Iterable[Case]) -> "Tally":
+        ids = tuple(sorted(case.id for case in against))
+        return cls(max(cases - len(ids), 0), ids)
+
+
+@dataclass(eq=False)
+class Step:
+    name: str
+    tool: str
+    reads: bool
+    calls: dict[int, list[int]] = field(default_factory=dict)  # their positions, by case
+    constants: dict[str, Any] = field(default_factory=dict)  # that tell it from its siblings
+    repeated: bool = False  # whether its calls in one case have different arguments
+    share: float = 1.0  # of the solved cases, in which the agent itself made it
+    seen: dict[int, list[tuple[int, Any]]] = field(default_factory=dict)  # when, and what result
+    inputs: t.Inputs = field(default_factory=dict)
+    when: t.Condition | None = None
+    requires: t.Condition | None = None
+    loop: t.Loop | None = None
+    until: t.Until | None = None
+    expect: t.Condition | None = None
+    types: dict[str, str] = field(default_factory=dict)
+    ends: bool = False
+    after: list[str] = field(default_factory=list)
+    bits: float = 0.0  # of its rules, and of its calls given them
+    left_out: list[str] = field(default_factory=list)  # optional parameters that it never passes
+    prose: list[str] = field(default_factory=list)  # parameters that agents worded as they liked
+    tallies: dict[str, Tally] = field(default_factory=dict)  # by part of the rule, or parameter
+
+    @property
+    def rule(self) -> t.Rule:
+        return t.Rule(
+            when=self.when,
+            requires=self.requires,
+            for_each=self.loop,
+            until=self.until,
+            expect=self.expect,
+            types=self.types,
+            ends=self.ends,
+            after=tuple(dict.fromkeys(self.after)),
+        )
+
+    @property
+    def terms(self) -> list[t.Term]:
+        return [
+            term for term in (self.when, self.requires, self.loop, *self.inputs.values()) if term
+        ]
+
+    @property
+    def asks(self) -> bool:
+        """Whether it needs a value that no request states."""
+        nodes = (node for term in self.terms for node in t.walk(term))
+        return any(isinstance(node, t.Slot) and not node.contexts for node in nodes)
+
+
+def ancestors(name: str, steps: Mapping[str, Step], *, by_data: bool = False) -> set[str]:
+    """The steps that must be over before this one."""
+    found, queue = set[str](), [name]
+    for own in queue:
+        earlier = {*t.steps_read(*steps[own].terms), *(() if by_data else steps[own].after)} - found
+        found |= earlier
+        queue += earlier
+    return found
+
+
+def wait_for(step: Step, name: str, steps: Mapping[str, Step]) -> None:
+    """Let `step` wait for another, unless that one already waits for it."""
+    if name != step.name and step.name not in ancestors(name, steps):
+        step.after.append(name)
