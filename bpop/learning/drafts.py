@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,9 @@ from bpop.learning.warnings import (
 )
 from bpop.order import Pair, PartialOrder
 from bpop.plan import terms as t
+from bpop.plan.functions import words_in
 from bpop.plan.model import Knowledge, Plan
-from bpop.plan.values import same
+from bpop.plan.values import is_code, parts_of, same
 from bpop.traces.model import Call, Trace, Traces, counted
 from bpop.traces.selection import Run, Selection, select, usable
 
@@ -54,7 +56,14 @@ def learned_from(
         )
     cases = corpus.sample()
     stated = Stated(requests.templates(cases))
-    learned = learn(corpus, cases, stated, options, words=words, prune=prune)
+    learned = learn(
+        corpus,
+        _distinct(cases, corpus) if stated.free_form else cases,
+        stated,
+        options,
+        words=words,
+        prune=prune,
+    )
     steps, names = learned.steps, learned.names
     named = {names.get(step.name, step.name): step for step in steps}
     knowledge, runs = learned.knowledge(options.marks), list(_runs(corpus, learned, named))
@@ -113,6 +122,19 @@ def is_bare(traces: Traces) -> bool:
         if all(sum(n for kind, n in kinds.items() if own in kind) > 1 for own in pair)
     )
     return kinds.total() < LEAST_CHOICES or not any(shown)
+
+
+def _distinct(cases: Sequence[Case], corpus: Corpus) -> list[Case]:
+    """Conversations that end in the same writes to the same things are one case told twice."""
+    found: dict[Any, Case] = {}
+    for case in (case for case in cases if case.solved):
+        writes = (c for c in case.calls if not corpus.effects.only_reads(c.action))
+        ids = frozenset(
+            (c.action, v) for c in writes for _, v in parts_of(dict(c.params or {})) if is_code(v)
+        )
+        if len(case.calls) > len(found.setdefault(ids or case, case).calls):
+            found[ids or case] = case
+    return list(found.values())
 
 
 def _replayed(procedure: Procedure, corpus: Corpus, learned: Learned) -> Procedure:
@@ -187,6 +209,7 @@ def _account(
         if writes or not tried
         else set(),
         tested=set(told_apart),
+        stated={words_in(str(node.value)) for node in nodes if isinstance(node, t.Constant)},
         branches=any(isinstance(n, t.Switch) or getattr(n, "where", None) for n in nodes)
         or any(s.when for s in writes),
         reads_words=any(isinstance(node, t.Request) for node in nodes),

@@ -106,32 +106,7 @@ def _kinship(template: Template, family: Sequence[Template], corpus: Corpus) -> 
     ]
     if any(value.is_firm and value.family != "line" for value in unpaired):
         return 0
-    ours, theirs = (
-        _constants(template.cases, corpus),
-        _constants([c for own in family for c in own.cases], corpus),
-    )
-    if any(ours[place] != theirs[place] for place in ours.keys() & theirs.keys()):
-        return 0
-    return words + linked
-
-
-def _constants(cases: Sequence[Case], corpus: Corpus) -> dict[tuple[str, str], Any]:
-    """The arguments that all of two or more cases' writes agree on, or that no request could state."""
-    found: dict[tuple[str, str], set[Any]] = defaultdict(set)
-    for case in cases:
-        for call in (call for call in case.calls if not corpus.effects.only_reads(call.action)):
-            for name, value in (call.params or {}).items():
-                stated = str(value).casefold() in (case.request or "").casefold()
-                fixed = isinstance(value, str) and value.replace("_", "").replace(" ", "").isalpha()
-                shown = len({own.request for own in cases}) > 2 or (
-                    "_" in str(value) and not stated
-                )
-                found[call.action, name].add(loose(value) if fixed and shown else object())
-    return {
-        place: next(iter(own))
-        for place, own in found.items()
-        if len(own) == 1 and isinstance(next(iter(own)), str)
-    }
+    return 0 if any(template.conflicts_with(own) for own in family) else words + linked
 
 
 def _split(

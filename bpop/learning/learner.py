@@ -9,6 +9,7 @@ from bpop.errors import InputError, unknown
 from bpop.learning.cases import Case, Corpus
 from bpop.learning.options import Options
 from bpop.learning.requests.holes import Stated
+from bpop.learning.search.columns import read
 from bpop.learning.steps.endings import mark_endings, order_endings
 from bpop.learning.steps.expectations import expect, expect_stated
 from bpop.learning.steps.facts import Facts
@@ -59,7 +60,25 @@ class Learned:
             goal=self.goal,
             marks=dict(marks),
         )
-        return with_short_names(draft.changed(lambda node: rename(node, names)), self.facts.asked)
+        plain = draft.changed(self._plainer).changed(lambda node: rename(node, names))
+        return with_short_names(plain, self.facts.asked)
+
+    def _plainer(self, node: Any) -> Any:
+        """A field that was there whenever its step ran is tested by that, so its loss hands back."""
+        if isinstance(node, t.Exists) and len(steps := t.steps_read(node)) == 1:
+            ran = t.Ran(action=steps[0])
+            picks = any(isinstance(part, t.Pick | t.Item | t.Paired) for part in t.walk(node))
+            if (
+                not picks
+                and self.facts.steps[steps[0]].calls
+                and all(
+                    read(node, own) is not False
+                    for own in self.facts.known
+                    if steps[0] in own.results
+                )
+            ):
+                return ran
+        return t.all_of(*node.of) if isinstance(node, t.And) else node
 
 
 def learn(

@@ -11,6 +11,7 @@ Every function raises `ValueError` for a phrase that it cannot read.
 import re
 from collections.abc import Collection
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 from dateutil.relativedelta import relativedelta
@@ -128,7 +129,7 @@ def length_in(phrase: str, unit: str) -> float:
 
 def is_moment(value: Any) -> bool:
     """Whether `value` is an ISO date, with or without a time."""
-    return isinstance(value, str) and bool(_MOMENT.fullmatch(value))
+    return isinstance(value, str) and value[4:5] == "-" and bool(_MOMENT.fullmatch(value))
 
 
 def moment(value: Any) -> datetime:
@@ -148,6 +149,7 @@ def moved(value: str, by: relativedelta) -> str:
     return str(later.date())
 
 
+@lru_cache(maxsize=2**14)
 def days_between(earlier: str, later: str) -> float:
     """In whole days if either has no time. A time with no zone is taken to be in the other's."""
     one, other = moment(earlier), moment(later)

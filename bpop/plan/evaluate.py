@@ -176,7 +176,7 @@ def holds(condition: t.Condition, known: Known, focus: Focus = NOWHERE) -> bool:
             return verdict
         case t.Exists():
             try:
-                return value(condition.of) is not UNRECORDED
+                return value(condition.of) is not None
             except Missing:
                 return False
         case t.Test():

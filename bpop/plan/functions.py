@@ -8,6 +8,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from bpop.plan import dates
@@ -58,8 +59,13 @@ def has_word(text: Any, phrase: Any) -> bool:
     """
     if not isinstance(text, str) or not isinstance(phrase, str):
         raise ValueError("it is no text")
-    text, phrase = (" ".join(re.findall(r"[^\W_]+", own.casefold())) for own in (text, phrase))
-    return bool(phrase) and f" {phrase} " in f" {text} "
+    return bool(words_in(phrase)) and f" {words_in(phrase)} " in f" {words_in(text)} "
+
+
+@lru_cache(maxsize=2**14)
+def words_in(text: str) -> str:
+    """Its words in lower case, with single spaces."""
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
 
 
 def _days(phrase: Any, now: str, conventions: Sequence[str]) -> dates.Days:

@@ -5,6 +5,7 @@ from typing import Any
 
 from bpop.plan import terms as t
 
+ALWAYS = t.Equal(left=t.Constant(value=True), right=t.Constant(value=True))
 TODAY = t.Apply(function="day", of=(t.Now(),))
 
 
@@ -35,7 +36,12 @@ def describe(source: t.Source) -> str:
         case t.Gather():
             return _dotted(describe(source.of), ["*" if s is None else s for s in source.path])
         case t.Switch():
-            cases = (f"{describe(case.then)} if {phrase(case.when)}" for case in source.cases)
+            cases = (
+                f"else {describe(case.then)}"
+                if case.when == ALWAYS
+                else f"{describe(case.then)} if {phrase(case.when)}"
+                for case in source.cases
+            )
             return f"({'; '.join(cases)})"
         case t.Omit():
             return "left out"

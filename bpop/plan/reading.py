@@ -78,7 +78,7 @@ def read_request(plans: Mapping[str, Knowledge], text: str) -> Reading | None:
     readings: list[Reading] = []
     for name, values in found:
         slots = plans[name].slots
-        own = {hole: _typed(slots[hole], value) for hole, value in values.items() if hole in slots}
+        own = {hole: typed(slots[hole], value) for hole, value in values.items() if hole in slots}
         readings += [] if Reading(name, own) in readings else [Reading(name, own)]
     if len(names := sorted({reading.plan for reading in readings})) > 1:
         raise NotUnderstood(f"the request fits several plans: {', '.join(names)}")
@@ -153,7 +153,7 @@ def check_reading(name: str, plan: Knowledge, text: str, slots: Mapping[str, Any
             raise NotUnderstood(f"the request does not state {', '.join(lacking)}", name, lacking)
         if unused := _unused_values(plan, text, slots):
             raise NotUnderstood(f"the plan would not use {', '.join(map(repr, unused[:5]))}", name)
-    return Reading(name, {slot: _typed(plan.slots[slot], value) for slot, value in slots.items()})
+    return Reading(name, {slot: typed(plan.slots[slot], value) for slot, value in slots.items()})
 
 
 def check_values(name: str, plan: Knowledge, slots: Mapping[str, Any], now: str | None) -> None:
@@ -171,10 +171,11 @@ def check_values(name: str, plan: Knowledge, slots: Mapping[str, Any], now: str 
                     raise NotUnderstood(str(doubt), name, dict.fromkeys(read)) from None
 
 
-def _typed(slot: t.Slot, value: Any) -> Any:
+def typed(slot: t.Slot, value: Any) -> Any:
+    """The value of `slot`, from the words for it."""
     if isinstance(value, list):
-        return [_typed(slot, part) for part in value]
-    if slot.type == "json" and KINDS["number"](str(value)):
+        return [typed(slot, part) for part in value]
+    if slot.type == "json" and not (slot.ask and slot.ask.text) and KINDS["number"](str(value)):
         return number(value)
     return str(value)
 

@@ -266,7 +266,7 @@ class Empty(Term):
 
 
 class Exists(Term):
-    """Whether its step ran, and its field or its element is there."""
+    """Whether its step ran, and its field or its element is there and not null."""
 
     kind: Literal["exists"] = "exists"
     of: "Source"

@@ -70,6 +70,8 @@ def same(one: Any, other: Any) -> bool:
 
 def identity(value: Any) -> Any:
     """A hashable stand-in, equal for values that are the `same`."""
+    if type(value) is str:
+        return value
     if isinstance(value, dict):
         return frozenset((key, identity(part)) for key, part in value.items())
     if isinstance(value, list | tuple):

@@ -22,7 +22,7 @@ from bpop.learning.logged_slots import recorded_slots
 from bpop.learning.pipeline import posterior_of
 from bpop.plan.model import Plan
 from bpop.plan.steps import stated_slots
-from bpop.structure import Options, Procedure
+from bpop.learning.options import Options, Procedure
 from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import Selection, usable
 from executors.rehearsal.repairs import Repairer

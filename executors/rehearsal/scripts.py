@@ -19,11 +19,9 @@ from functools import partial
 from itertools import combinations, islice
 from typing import Any
 
-from bpop.dataflow.origins import is_identifier
 from bpop.plan.terms import Until
-from bpop.plan.values import decoded, identity, same
-from bpop.privacy.sensitive import is_secret
-from bpop.structure.history import is_code
+from bpop.plan.values import decoded, identity, is_code, same
+from bpop.privacy.sensitive import is_identifier, is_secret
 from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace
 from executors.rehearsal.stage import Outcome, Stage
@@ -169,7 +167,7 @@ def _aligned(logged: Any, live: Any, name: str) -> Iterator[tuple[Any, Any]]:
                 for pair in zip(old, new, strict=True)
                 if _DIGIT.search(pair[0]) and len(pair[0]) > 3
             )
-        elif is_code(logged) or is_identifier(name, logged) or is_secret(name):
+        elif is_code(logged) or is_identifier(name) or is_secret(name):
             yield logged, live
 
 

@@ -11,7 +11,7 @@ from bpop.files.storage import PathLike, locked
 from bpop.inference.settings import Settings
 from bpop.plan.model import Plan
 from bpop.privacy.redact import Redactor
-from bpop.structure import Options
+from bpop.learning.options import Options
 from bpop.traces.readers import read_traces
 from executors.backends import Backend, BackendSpec
 from executors.backends.python.backend import as_backend, load_module

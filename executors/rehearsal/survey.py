@@ -11,7 +11,7 @@ from bpop.plan.evaluate import Known, Unbound
 from bpop.plan.model import Plan
 from bpop.plan.terms import Loop, Rule
 from bpop.plan.values import same
-from bpop.structure import Look
+from bpop.learning.cases import Look
 from bpop.traces.model import Call, Trace
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
 from executors.rehearsal.stage import Outcome

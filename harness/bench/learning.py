@@ -9,7 +9,7 @@ from pathlib import Path
 import bpop
 from bpop.learning.drafts import draft_of, procedure_of
 from bpop.learning.replay import OUTCOMES, Verdict
-from bpop.structure import Options
+from bpop.learning.options import Options
 from bpop.traces.model import Traces
 from bpop.traces.selection import group_by, usable
 from harness.agents import Habits, Procedure

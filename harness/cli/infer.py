@@ -17,7 +17,7 @@ from harness.cli.shell import JsonFlag, option_in, progress_bar, say
 if TYPE_CHECKING:
     from bpop.inference.posterior import Posterior
     from bpop.inference.settings import Settings
-    from bpop.structure import Options, Procedure
+    from bpop.learning.options import Options, Procedure
     from bpop.traces.model import Traces
 
 Names = list[str] | None
@@ -78,7 +78,7 @@ def infer(
     """Learn a plan from an agent's logs, and explain it."""
     from bpop.inference.estimate import check_estimator
     from bpop.inference.settings import Settings
-    from bpop.structure import Options
+    from bpop.learning.options import Options
 
     settings = Settings(
         sampler=sampler,

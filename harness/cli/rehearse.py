@@ -48,7 +48,7 @@ def rehearse(
     reading: Reading,
 ) -> None:
     """Replay the logged cases in a sandbox, and learn which writes are needed, and when."""
-    from bpop.structure import Options
+    from bpop.learning.options import Options
     from executors.probing.hooks import SandboxError
     from executors.rehearsal.session import Setup
 

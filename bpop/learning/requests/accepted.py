@@ -31,6 +31,7 @@ class Account:
 
     passed_on: Collection[str]  # the values that reach a call, or are compared with a result
     tested: Collection[str]  # those that are only told apart from their other logged values
+    stated: Collection[str]  # the plan's constant texts, as words
     branches: bool  # whether it has any condition
     reads_words: bool
     wrong: Collection[Case]  # on which it differs from the agent
@@ -42,7 +43,7 @@ def accepted(
 ) -> tuple[tuple[t.Wording, ...], list[str]]:
     """The wordings, and why each of the others is left out."""
     sound = [case for own in stated.templates for case in own.cases if case.solved]
-    shown = {case.request for case in sound} - {case.request for case in account.wrong}
+    shown = {case.request for case in sound if case not in account.wrong}
     holes = {name: _hole(name, value, shown, account) for name, value in stated.values.items()}
     wordings, reasons = [], []
     for template in stated.templates[:MAX_WORDINGS]:
@@ -82,7 +83,10 @@ def _objection(
     if unexplained := [name for name, hole in holes.items() if hole is None]:
         return f"the plan makes no use of <{unexplained[0]}>, so the logs may lack a branch"
     quotes = [name for name in holes if stated.values[name].kind == "quote"]
-    if 0 < sum(name in account.passed_on for name in quotes) < len(quotes):
+    sent = (
+        n in account.passed_on or stated.values[n].distinct <= {*account.stated} for n in quotes
+    )
+    if 0 < sum(sent) < len(quotes):
         return "the plan sends only some of the quoted texts, so the logs lack a branch"
     if _CONDITIONAL & template.words and not account.branches:
         return "it states a condition, and the logs show no rule for one"
@@ -125,11 +129,7 @@ def _hole(
     distinct = list({text.casefold(): " ".join(text.split()) for text in texts}.values())
     if not texts:
         return None
-    particular = (
-        kind in ("code", "email")
-        or value.family == "secret"
-        or (kind in ("words", "line") and value.is_personal)
-    )
+    particular = value.is_particular
     if name not in account.passed_on and value.family != "secret":
         enough = ENOUGH_NAMES if particular else ENOUGH_AMOUNTS
         varied = len(distinct) >= enough and name not in account.tested

@@ -9,15 +9,18 @@ from itertools import count
 from typing import Any
 
 from bpop.learning.requests.contexts import contexts_of
-from bpop.learning.requests.marks import Role, words_in
+from bpop.learning.requests.marks import Role
 from bpop.learning.requests.templates import Template, with_hole
+from bpop.learning.search.score import stems
 from bpop.plan import terms as t
-from bpop.plan.functions import COMPARATIVES, number
-from bpop.plan.values import name_of, parts_of
+from bpop.plan.dates import is_moment
+from bpop.plan.functions import COMPARATIVES, number, words_in
+from bpop.plan.reading import typed
+from bpop.plan.values import is_code, parts_of
 from bpop.plan.wordings import KINDS, split_list, tokens_of
 from bpop.privacy.sensitive import is_person
 
-_PLURAL = {"all", "every", "each", "any", "both"}
+_PLURAL = re.compile(r"\b(?:every|each)(?: \w+){1,2}|\b\w{2,}[^\Wisu]s\b")
 _NAMES = {"quote": "text", "line": "text", "secret": "password"}
 
 
@@ -63,9 +66,21 @@ class Value:
         inner = (
             text for request, text in self.texts.items() if not request.lstrip().startswith(text)
         )
+        if self.family == "choice":
+            return False
         named = bool(self.roles) and any(text.istitle() for text in inner)
         return named or any(
             is_person(f) or "email" in f.lower() or f == "name" for _, f in self.roles
+        )
+
+    @property
+    def is_particular(self) -> bool:
+        """Whether it is an id, an address, a name or a secret, which no plan may hold."""
+        kind = self.kind
+        return (
+            kind in ("code", "email")
+            or self.family == "secret"
+            or (kind in ("words", "line") and self.is_personal)
         )
 
     @property
@@ -132,21 +147,21 @@ class Stated:
         return 2 * recurring < sum(len(own.cases) for own in templates) > 10
 
     def slots_in(self, request: str | None) -> dict[str, Any]:
-        found = {}
-        for name, value in self.values.items():
-            if (text := value.texts.get(request or "")) is not None:
-                read = number if self.slots[name].type == "json" and value.kind == "number" else str
-                found[name] = (
-                    list(map(read, split_list(text)))
-                    if self.slots[name].ask and self.slots[name].ask.many
-                    else read(text)
-                )  # type: ignore[union-attr]
-        return found
+        """Their values, as a run would read them."""
+        slots = (
+            (slot, self.values[name].texts.get(request or "")) for name, slot in self.slots.items()
+        )
+        return {
+            slot.name: typed(slot, split_list(text) if slot.ask and slot.ask.many else text)
+            for slot, text in slots
+            if text is not None
+        }
 
     @property
-    def is_plural(self) -> bool:
-        """Whether requests ask for all of something, however few there were."""
-        return not self.free_form and any(_PLURAL & template.words for template in self.templates)
+    def plurals(self) -> frozenset[str]:
+        """The stems of what requests ask for all of, however few there were."""
+        texts = (" ".join(template.keys) for template in self.templates if not self.free_form)
+        return stems(" ".join(word for text in texts for word in _PLURAL.findall(text)))
 
     @property
     def bounds(self) -> dict[str, str]:
@@ -204,7 +219,7 @@ def _by_parameter(templates: Sequence[Template]) -> list[Value]:
     for template in templates:
         own = [(_parameter(value), value) for value in values_in(template)]
         for name, value in own:
-            if name and [other for other, _ in own].count(name) == 1:
+            if name and not value.many and [other for other, _ in own].count(name) == 1:
                 found.setdefault(name, Value(value.family)).add(*value.places[0])
     return [value for value in found.values() if len(value.texts) > 1]
 
@@ -221,7 +236,8 @@ def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
         field = next((name for (tool, name), _ in value.roles.most_common() if not tool), "")
         plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
         timely = value.kind in ("date", "time", "duration")
-        stem = value.name or _parameter(value) or (field if not timely else "") or plain
+        verbatim = not timely or all(map(is_moment, value.texts.values()))
+        stem = value.name or (verbatim and (_parameter(value) or field)) or plain
         stem = re.sub(r"[^\w.-]+", "_", stem)
         name = next(
             own for n in count(1) if (own := stem + (f"_{n}" if n > 1 else "")) not in taken
@@ -231,24 +247,21 @@ def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
 
 
 def _slot(name: str, value: Value) -> t.Slot:
-    """A number is kept as text if it was ever passed as text: 2.50 may be a version."""
+    """A number is kept as text if it was ever passed as text, since 2.50 may be a version."""
     if value.family == "secret":
         return t.Slot(name=name, secret=True)
     many, kind = value.many, value.kind
-    as_text = (
-        kind != "number"
-        or any(
-            isinstance(part, str)
-            and value.texts[case.request or ""] in part
-            and "." in value.texts[case.request or ""]
-            or part == value.texts[case.request or ""]
-            for template, _ in value.places
-            for case in template.cases[:20]
-            for call in case.calls
-            for path, part in parts_of(dict(call.params or {}))
-            if name_of(path)
-        )
-        or any(text.startswith("0") and text[1:2].isdigit() for text in value.texts.values())
+    passed = (
+        (value.texts[case.request or ""], part)
+        for template, _ in value.places
+        for case in template.cases[:20]
+        for call in case.calls
+        for _, part in parts_of(dict(call.params or {}))
+        if isinstance(part, str)
+    )
+    as_text = kind != "number" or any(map(is_code, value.texts.values()))
+    as_text = as_text or any(
+        text == part or ("." in text and text in part) for text, part in passed
     )
     return t.Slot(
         name=name,

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bpop.learning.cases import Case
+from bpop.plan.functions import words_in
 from bpop.plan.values import name_of, parts_of
 from bpop.plan.wordings import (
     BREAK,
@@ -53,10 +54,6 @@ class Item:
         return self.key[1:-1] if len(self.key) > 2 and self.key[0] == "{" else ""
 
 
-def words_in(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
-
-
 class Marker:
     """Marks one request. What its runs passed and read is gathered once, for any vocabulary."""
 
@@ -64,8 +61,8 @@ class Marker:
         self.text = text = cases[0].request or ""
         self._request, self._redact = Request(text), redact
         self._words = f" {words_in(text)} "
-        self._passed: dict[str, Counter[Role]] = {}  # by the words of a whole value
-        self._within: list[tuple[str, Role]] = []
+        self._passed: dict[str, set[Role]] = {}  # by the words of a whole value
+        self._within: set[tuple[str, Role]] = set()
         self._shown: set[str] = set()  # the values that successful runs passed or read
         runs = [run for case in cases for run in (*case.runs, *case.failures)]
         for run in list({id(run): run for run in runs}.values())[:MAX_RUNS]:
@@ -83,8 +80,9 @@ class Marker:
             if kind not in ("number", "code")
             for at in range(at, end)
         }
+        is_form = any(kind == "line" for _, kind, _ in spans.values())
         at = 0
-        while at < len(keys):
+        while at < len(keys) and not is_form:
             end = self._phrase_end(at, firm, vocabulary)
             if end and not (at in spans and end == at + 1):
                 spans = {start: own for start, own in spans.items() if not at <= start < end}
@@ -108,19 +106,30 @@ class Marker:
     def roles(self, value: str) -> Counter[Role]:
         """Where `value` was passed or read whole, and, counting half, within an argument."""
         words = words_in(value)
-        whole = Counter({role: 2 for role in self._passed.get(words, ())})
-        return Counter({role: 1 for text, role in self._within if f" {words} " in text}) | whole
+        whole = Counter(dict.fromkeys(sorted(self._passed.get(words, ())), 2))
+        return (
+            Counter({role: 1 for text, role in sorted(self._within) if f" {words} " in text})
+            | whole
+        )
 
     def _note(self, tool: str, value: Any, successful: bool) -> None:
         for path, part in parts_of(value):
-            if type(part) in (str, int, float) and (tool or len(str(part)) <= 200):
-                words = words_in(f"{part:g}" if isinstance(part, float) else str(part))
-                role = tool, name_of(path)
-                if words and f" {words} " in self._words:
-                    self._passed.setdefault(words, Counter())[role] += 1
-                    self._shown |= {words} if successful else set()
-                elif tool and (f" {words} ", role) not in self._within:
-                    self._within.append((f" {words} ", role))
+            if type(part) not in (str, int, float) or (not tool and len(str(part)) > 200):
+                continue
+            role, spellings = (
+                (tool, name_of(path)),
+                {str(part), f"{part:g}"} if isinstance(part, float) else {str(part)},
+            )
+            stated = [own for own in map(words_in, spellings) if own and f" {own} " in self._words]
+            for words in stated:
+                self._passed.setdefault(words, set()).add(role)
+                # Results hold many ordinary words, so there it takes a name or a phrase.
+                if successful and (
+                    tool or " " in words or (str(part).istitle() and f" {part}" in self.text)
+                ):
+                    self._shown.add(words)
+            if tool and not stated:
+                self._within.add((f" {words_in(str(part))} ", role))
 
     def _phrase_end(self, at: int, firm: Collection[int], vocabulary: Collection[str]) -> int:
         """Of the longest known value that starts at `at`, if any."""
@@ -170,30 +179,27 @@ class Marker:
                     len(keys),
                 )
                 kind = "secret"
-            else:
+            elif not fields:
                 end, kind = self._longest_typed(at)
             if kind:
                 yield at, end, kind, name
             at = end
 
     def _longest_typed(self, at: int) -> tuple[int, str]:
+        """In "in 3 weeks" or "a 2 hour call", the value begins at the number."""
         tokens, keys = self._request.tokens, self._request.keys
-        for end in range(min(at + 5, len(keys)), at, -1):
+        leading = keys[at] in ("in", "the", BREAK) or (
+            keys[at] == "a" and keys[at + 1 : at + 2] == ["half"]
+        )
+        for end in () if leading else range(min(at + 5, len(keys)), at, -1):
             text = self.text[tokens[at].start : tokens[end - 1].end]
-            # In "in 3 weeks", only the duration is the value: it may count back as well as on.
-            if keys[at] not in ("in", "a", "an", BREAK) or words_in(text) in (
-                "a fortnight",
-                "an hour",
-                "a week",
-                "a day",
-                "a month",
-            ):
-                timely = keys[end - 1] not in (BREAK, "ago") and _TIMELY.search(text.lower())
-                kinds = KINDS if end == at + 1 else ("time", "date", "duration") if timely else ()
-                if kind := next(
-                    (k for k in kinds if (timely or k in ("email", "code")) and KINDS[k](text)), ""
-                ):
-                    return end, kind
+            kinds = ["number", "email"] * (end == at + 1)
+            if keys[end - 1] not in (BREAK, "ago") and _TIMELY.search(text.lower()):
+                kinds += ["time", "date", "duration"] + ["code"] * (
+                    end == at + 1 and bool(re.search(r"\d", text))
+                )
+            if kind := next((own for own in kinds if KINDS[own](text)), ""):
+                return end, kind
         return at + 1, ""
 
 

@@ -1,15 +1,17 @@
 """Which requests are worded alike? Those that differ only in values, or just in a few words."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 from bpop.learning.cases import Case, Corpus, Look
-from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role, words_in
-from bpop.plan.functions import COMPARATIVES
+from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role
+from bpop.plan.functions import COMPARATIVES, has_word, words_in
 from bpop.plan.wordings import FUNCTION_WORDS, QUOTE
 
 MAX_ALIGNED = 600  # templates, the commonest, which are compared in pairs
@@ -33,6 +35,7 @@ class Template:
     cases: list[Case]
     written: set[str]  # the tools that its successful runs wrote with
     tried: set[str]  # those, and the ones that its other runs commonly tried
+    arguments: dict[Role, Counter[Any]]  # of their writes: each plain word, by its cases
 
     @cached_property
     def holes(self) -> list[int]:
@@ -41,6 +44,26 @@ class Template:
     @cached_property
     def words(self) -> set[str]:
         return {key for at, key in enumerate(self.keys) if at not in self.holes and key != QUOTE}
+
+    def conflicts_with(self, other: "Template") -> bool:
+        """Whether each always writes its own word for one parameter, as `status="won"` or `"lost"`."""
+        for role in self.arguments.keys() & other.arguments.keys():
+            ours, theirs = self.arguments[role], other.arguments[role]
+            if (
+                len(ours) == len(theirs) == 1
+                and ours.keys() != theirs.keys()
+                and None not in (*ours, *theirs)
+            ):
+                # Either the requests do not state it, or so many state the same that it is no accident.
+                sides = ((own, next(iter(words))) for own, words in ((self, ours), (other, theirs)))
+                stating = [
+                    sum(has_word(text, word) for text in own.requests) for own, word in sides
+                ]
+                if 0 in stating or (
+                    min(stating) > 1 and sum(stating) == len(self.requests) + len(other.requests)
+                ):
+                    return True
+        return False
 
     def kind(self, hole: int) -> str:
         return self.keys[hole][1:-1]
@@ -73,11 +96,14 @@ class Requests:
             text, reads = case.request or "", self._corpus.effects.only_reads
             items = self._items[text]
             keys = tuple(f"{{{family(item.kind)}}}" if item.kind else item.key for item in items)
-            own = found.setdefault(keys, Template(keys, {}, [], set(), set()))
+            own = found.setdefault(keys, Template(keys, {}, [], set(), set(), defaultdict(Counter)))
             own.requests[text] = items
             own.cases.append(case)
-            calls = (call for call in case.calls if not isinstance(call, Look))
-            own.written |= {call.action for call in calls if not reads(call.action)}
+            for call in (call for call in case.calls if not reads(call.action)):
+                own.written.add(call.action)
+                for name, value in (call.params or {}).items():
+                    plain = isinstance(value, str) and re.fullmatch(r"[^\W\d]+( [^\W\d]+)?", value)
+                    own.arguments[call.action, name][words_in(value) if plain else None] += 1
             tries = self._corpus.attempts[text]
             own.tried |= own.written | {
                 tool for tool in tries if 3 * tries[tool] > max(tries.values())
@@ -115,7 +141,7 @@ class Requests:
             else:
                 return None
         apart = one.tried and other.tried and not one.tried & other.tried
-        if worded and (apart or worded > (1 - SHARED) * len(keys)):
+        if worded and (apart or worded > (1 - SHARED) * len(keys) or one.conflicts_with(other)):
             return None
         requests = {
             text: [
@@ -126,9 +152,12 @@ class Requests:
             for text, items in template.requests.items()
         }
         cases = [*one.cases, *other.cases]
-        return Template(
-            tuple(keys), requests, cases, one.written | other.written, one.tried | other.tried
-        )
+        roles = dict.fromkeys([*one.arguments, *other.arguments])
+        arguments = {
+            r: one.arguments.get(r, Counter()) + other.arguments.get(r, Counter()) for r in roles
+        }
+        tools = one.written | other.written, one.tried | other.tried
+        return Template(tuple(keys), requests, cases, *tools, arguments)
 
     def _spanning(self, text: str, items: list[Item], key: str) -> Item:
         if len(items) == 1 and (items[0].kind or items[0].key == key):

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations, product
+from itertools import combinations, product, starmap
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Scope, applied
 from bpop.learning.search.score import HINT, MARGIN, OPERATION, UNLIKELY, hint, mask_of, stems
 from bpop.plan import dates
 from bpop.plan import terms as t
-from bpop.plan.functions import COMPARATIVES, number
-from bpop.plan.values import decoded, identity, is_code, loose, magnitude
+from bpop.plan.functions import COMPARATIVES, TESTS
+from bpop.plan.values import decoded, identity, is_code, loose, magnitude, same
 from bpop.privacy.sensitive import is_person, is_status, personal_kind
 
 MAX_CATEGORIES = 8  # a field with more values is no closed set
@@ -42,7 +42,7 @@ class Atom:
         """A test of something that may be absent is false where it is."""
         test = test or self.make()
         absent = () if isinstance(test, t.Exists) else self.columns
-        exists = (_presence(column.term) for column in absent if ABSENT in column.values)
+        exists = (_presence(column.term) for column in absent if column.absent)
         return t.all_of(*exists, t.negated(test) if self.negated else test) or test
 
 
@@ -57,26 +57,30 @@ class Atoms:
     ) -> None:
         self._scope, self._yes, self._no = scope, yes, no
         self._topic, self._open = stems(about), open_sets
+        self._limits: list[Column] = []  # the fields that never varied
 
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
         """`beside` are the columns of a list's case, which count only as compared with an element."""
         columns = [c for c in columns if c.seen and not _is_private(c)]
-        plain = [c for c in columns if not c.holes or c.steps or isinstance(c.term, t.Slot)]
+        plain = [c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque)]
         derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
-        derived = [c for c in derived if not beside or _reads_element(c)]
+        derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
+        self._limits = [c for c in (*columns, *beside) if c.steps and len({*map(str, c.seen)}) == 1]
         atoms = [atom for column in (*plain, *derived) for atom in self.tests(column)]
         own = [c for c in (*columns, *derived) if c.steps]
-        stated = [c for c in (beside or columns) if not c.steps]
-        atoms += self._comparisons(own, [*stated, *(c for c in beside if c.steps)])
-        links = product([c for c in columns if c.steps], [*stated, *(c for c in beside if c.steps)])
-        return atoms + [atom for pair in links for atom in self._links(*pair)]
+        others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
+        atoms += self._comparisons(
+            own,
+            [c for c in others if not c.opaque and (not c.holes or len({*map(str, c.seen)}) > 1)],
+        )
+        return atoms + [atom for pair in product(own, others) for atom in self._links(*pair)]
 
     def tests(self, column: Column) -> Iterator[Atom]:
         """Of one column against constants."""
         groups: dict[Any, int] = defaultdict(int)
         values: dict[Any, Any] = {}
         for row, value in enumerate(column.values):
-            if is_seen(value):
+            if is_seen(value) and value is not None:
                 groups[key := identity(value)] |= 1 << row
                 values.setdefault(key, value)
         seen, term = sum(groups.values()), column.term
@@ -84,14 +88,11 @@ class Atoms:
         def test(true: int, bits: float, make: Any, **more: Any) -> Iterator[Atom]:
             return self._senses(true, seen & ~true, bits, (column,), make, **more)
 
-        if ABSENT in column.values and column.steps:
-            absent = mask_of(value is ABSENT for value in column.values)
-            there = partial(t.Exists, of=term)
-            for true, false, negated in ((seen, absent, False), (absent, seen, True)):
-                yield Atom(
-                    true, false, self._bits(column), (replace(column, values=[]),), there, negated
-                )
-        if len(groups) < 2 or is_person(column.name):
+        if (absent := column.absent) and column.steps:
+            there, whole = partial(t.Exists, of=term), (Column(term, [], steps=column.steps),)
+            yield Atom(seen, absent, column.bits, whole, there)
+            yield Atom(absent, seen, column.bits, whole, there, negated=True)
+        if len(groups) < 2 or (column.steps and is_person(column.name)):
             return
         if column.kind == "flag":
             flag = (
@@ -107,15 +108,17 @@ class Atoms:
             yield from self._thresholds(column, {magnitude(values[k]): groups[k] for k in groups})
             return
         plain = {key: value for key, value in values.items() if self._is_plain(column, value)}
-        closed = len(plain) == len(values) <= MAX_CATEGORIES
+        closed = len(plain) == len(values) <= min(MAX_CATEGORIES, max(len(column.seen) / 2, 3))
         common = [k for k in plain if closed or groups[k].bit_count() > 2][:MAX_WORDS]
         for key in common if closed or not column.holes else ():
             others = tuple(value for other, value in values.items() if other != key)
             make: Any = partial(t.Among, of=term, values=(values[key],), others=others)
             if self._open or not closed:
                 make = partial(t.Equal, left=term, right=t.Constant(value=values[key]))
-            bits = math.log2(len(common)) / 2 + (not closed) - hint(self._topic, str(values[key]))
-            yield from test(groups[key], bits, make)
+            bits = math.log2(len(values) - 1) + (not closed) + len(str(values[key]).split()) / 4
+            bits -= hint(self._topic, str(values[key]))
+            # Of an open set, nothing is known beyond the values that called for the step.
+            yield from (a for a in test(groups[key], bits, make) if not (self._open and a.negated))
         parts: dict[Any, int] = defaultdict(int)
         for key, value in values.items() if not column.holes else ():
             for part in self._parts(value):
@@ -133,9 +136,24 @@ class Atoms:
             return
         cuts, everything = sorted(sizes), sum(sizes.values())
         bits = math.log2(len(cuts)) + UNLIKELY * (column.kind == "moment" or bool(column.holes))
+        related = (
+            c
+            for c in self._limits
+            if c.kind == column.kind
+            and column.steps
+            and (c.kind == "moment" or _are_related(c, column))
+        )
+        limits: list[Any] = [
+            size
+            for c in related
+            if type(size := magnitude(c.seen[0])) is not type(None)
+            and isinstance(size, str) == isinstance(cuts[0], str)
+        ]
         below, turns = 0, []
         for low, high in zip(cuts, cuts[1:], strict=False):
             below |= sizes[low]
+            if any(low <= limit <= high for limit in limits):
+                continue  # a limit that a result states is not frozen
             if (sizes[low] | sizes[high]) & self._yes and (sizes[low] | sizes[high]) & self._no:
                 turns.append((low, below))
             elif len(cuts) <= MAX_CUTS:
@@ -151,9 +169,8 @@ class Atoms:
         for kind in ("number", "moment"):
             own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
             theirs = grammar.cheapest(others, kind)
-            sizes = {column: _sizes(column) for column in (*own, *theirs)}
             for one, other in (*combinations(own, 2), *product(own, theirs)):
-                a, b = sizes[one], sizes[other]
+                a, b = one.sizes, other.sizes
                 if kind == "moment" and any(len(c.seen[0] or "") == 10 for c in (one, other)):
                     a, b = np.floor(a), np.floor(b)
                 strangers = one.steps and other.steps and not _are_related(one, other)
@@ -168,35 +185,38 @@ class Atoms:
 
     def _links(self, column: Column, other: Column) -> Iterator[Atom]:
         """A value that the request or another result names, or a limit that the request states."""
-        unused = min(self._scope.unread([column, other]), default="")
-        test: Column | None = None
-        make: Any = None
-        if column.kind in ("text", "id") and other.kind in ("text", "id", "number"):
-            pairs = [(a, b) for a, b in zip(column.values, other.values, strict=True)]
-            known = [(a, b) for a, b in pairs if is_seen(a) and is_seen(b)]
-            if any(identity(a) == identity(b) for a, b in known) and not other.holes:
-                flags = [a == b if is_seen(a) and is_seen(b) else UNKNOWN for a, b in pairs]
-                test = replace(column, values=flags)
-                make = partial(t.Equal, left=column.term, right=other.term)
-            elif isinstance(other.term, t.Slot) and other.holes:
-                whole = any(loose(str(a)) == loose(str(b)) for a, b in known)
-                test = applied("same_text" if whole else "has_word", column, other)
-        elif (
-            other.kind == "list"
-            and column.kind in ("text", "id")
-            and isinstance(column.term, t.Item)
-        ):
-            rows = zip(column.values, other.values, strict=True)
-            flags = [a in b if is_seen(a) and isinstance(b, list) else UNKNOWN for a, b in rows]
-            test = replace(column, values=flags)
-            make = partial(t.Contains, whole=other.term, part=column.term)
-        elif other.kind == "number" and isinstance(other.term, t.Slot) and other.holes:
+        stated = isinstance(other.term, t.Slot) and bool(other.holes & self._scope.naming)
+        if stated and other.kind == "number":
             yield from self._stated_limits(column, other)
-        if test:
-            true, false = (mask_of(v is flag for v in test.values) for flag in (True, False))
-            bits = -HINT + UNLIKELY / 2 * (len(str(column.seen[0]).split()) > MAX_CATEGORIES)
-            made = make or (lambda: test.term)
-            yield from self._senses(true, false, bits, (column, other), made, asked_by=unused)
+        if column.kind not in ("text", "id") or other.kind not in ("text", "id", "list"):
+            return
+        pairs = list(zip(column.values, other.values, strict=True))
+        known = [
+            (a, b) for a, b in pairs if isinstance(a, str | int) and isinstance(b, str | int | list)
+        ]
+        test: Callable[[Any, Any], bool]
+        if other.kind == "list":
+            test, make = _is_in, partial(t.Contains, whole=other.term, part=column.term)
+            known *= isinstance(column.term, t.Item)
+        elif stated:
+            whole = any(loose(a) == loose(b) for a, b in known)
+            name = "same_text" if whole else "has_word"
+            test, make = TESTS[name], partial(t.applying, name, column.term, other.term)
+            known *= whole or all(isinstance(a, str) and isinstance(b, str) for a, b in known)
+        else:
+            test, make = same, partial(t.Equal, left=column.term, right=other.term)
+            known *= bool(other.steps)
+        if any(starmap(test, known)):
+            flags = [
+                test(a, b) if isinstance(a, str | int) and isinstance(b, str | int | list) else None
+                for a, b in pairs
+            ]
+            true, false = (mask_of(own is flag for own in flags) for flag in (True, False))
+            # A long text mentions many things that it is not about.
+            bits = -HINT + MARGIN * (len(str(column.seen[0]).split()) > MAX_CATEGORIES)
+            bits -= hint(stems(column.name), other.name)
+            unused = min(self._scope.unread([column, other]), default="")
+            yield from self._senses(true, false, bits, (column, other), make, asked_by=unused)
 
     def _stated_limits(self, column: Column, limit: Column) -> Iterator[Atom]:
         """Where a word of the request says which way to compare: "more than 5", "less than 3"."""
@@ -225,9 +245,7 @@ class Atoms:
         **more: Any,
     ) -> Iterator[Atom]:
         """The test and its opposite. One that the request calls for may hold in every case."""
-        absent = 0
-        for column in columns:
-            absent |= mask_of(v is ABSENT for v in column.values) if ABSENT in column.values else 0
+        absent = columns[0].absent | columns[-1].absent
         bits += sum(map(self._bits, columns)) / len(columns) + bool(absent)
         bits -= MARGIN * bool(self._scope.unread(columns))
         if true and (false or absent or more.get("asked_by")):
@@ -266,14 +284,18 @@ class Atoms:
         return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
 
 
+def _is_in(value: Any, values: Any) -> bool:
+    return isinstance(values, list) and value in values
+
+
 def _presence(source: t.Source) -> t.Condition:
     return t.Given(of=source) if isinstance(source, t.Slot) else t.Exists(of=source)
 
 
 def _is_private(column: Column) -> bool:
     """No rule reads a secret, nor a text or a choice that a model gives later."""
-    slots = (node for node in t.walk(column.term) if isinstance(node, t.Slot))
-    return any(slot.secret or (slot.ask and not slot.contexts) for slot in slots)
+    slot = column.term
+    return isinstance(slot, t.Slot) and (slot.secret or bool(slot.ask and not slot.contexts))
 
 
 def _reads_element(column: Column) -> bool:
@@ -283,25 +305,6 @@ def _reads_element(column: Column) -> bool:
 def _are_related(one: Column, other: Column) -> bool:
     subjects = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
     return one.steps == other.steps or bool(frozenset.intersection(*subjects))
-
-
-def _sizes(column: Column) -> np.ndarray:
-    """As numbers, with dates in days. A limit that never varied holds where nobody read it."""
-
-    def size(value: Any) -> float:
-        try:
-            if dates.is_moment(value):
-                return dates.days_between(
-                    "1970-01-01T00:00", value if value[10:] else f"{value}T00:00"
-                )
-            return number(value)
-        except (ValueError, OverflowError):
-            return math.nan
-
-    steady = len(column.seen) > 1 and len(set(map(str, column.seen))) == 1
-    return np.array(
-        [size(column.seen[0] if steady and v is UNKNOWN else v) for v in column.values], float
-    )
 
 
 def _mask(flags: np.ndarray) -> int:

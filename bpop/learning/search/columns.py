@@ -3,13 +3,16 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+import math
+import numpy as np
+from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any, Self
 
 from bpop.learning.cases import Case
-from bpop.learning.search.score import FIELD, OPERATION
+from bpop.learning.search.score import FIELD, MARGIN, OPERATION, mask_of
 from bpop.plan import terms as t
-from bpop.plan.dates import is_moment
+from bpop.plan.dates import days_between, is_moment
 from bpop.plan.evaluate import (
     NOWHERE,
     UNRECORDED,
@@ -21,7 +24,7 @@ from bpop.plan.evaluate import (
     holds,
     value_of,
 )
-from bpop.plan.functions import FUNCTIONS, NO_ANSWER
+from bpop.plan.functions import FUNCTIONS, NO_ANSWER, number
 from bpop.plan.values import is_code, loose, magnitude, name_of, parts_of
 from bpop.privacy.redact import Redactor
 from bpop.privacy.sensitive import is_identifier
@@ -62,16 +65,31 @@ class Column:
     name: str = ""  # of the field or the hole, for its words
     holes: frozenset[str] = frozenset()  # those of the request that it is made from
     steps: tuple[str, ...] = ()  # those that it reads
+    opaque: bool = False  # a name, a phrase or a secret, which no rule tests against constants
 
     @cached_property
     def seen(self) -> list[Any]:
-        return [value for value in self.values if is_seen(value)]
+        return [value for value in self.values if is_seen(value) and value is not None]
 
     @cached_property
     def kind(self) -> str:
         """What its values are, leaving aside the empty ones."""
         kinds = {_kind(value, self.name) for value in self.seen[:60] if value not in (None, "")}
         return kinds.pop() if len(kinds) == 1 else "mixed"
+
+    @cached_property
+    def absent(self) -> int:
+        return mask_of(value is ABSENT or value is None for value in self.values)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """As numbers, with dates in days. A limit that never varied holds where nobody read it."""
+        sizes = np.array(
+            [_size(v) if type(v) in (str, int, float) else math.nan for v in self.values]
+        )
+        if len(self.seen) > 1 and len(set(map(str, self.seen))) == 1:
+            sizes[[value is UNKNOWN for value in self.values]] = _size(str(self.seen[0]))
+        return sizes
 
     def at(self, rows: Sequence[int]) -> Self:
         return replace(self, values=[self.values[row] for row in rows])
@@ -129,6 +147,7 @@ class Listing:
     whole: Column  # its values are lists
     parts: list[Column] = field(default_factory=list)
     cap: int | None = None  # the length at which its tool seems to cut it
+    lookup: bool = False  # whether its tool has never given more than one element
 
     def __post_init__(self) -> None:
         lists = [value if is_seen(value) else () for value in self.whole.values]
@@ -139,10 +158,22 @@ class Listing:
             self.rows[owner].append(row)
         self.add_parts(t.Item(), self.elements, self.whole.steps)
 
-    def add_parts(self, root: Any, values: Sequence[Any], steps: tuple[str, ...]) -> None:
+    def holding(self, case: int, value: Any) -> Iterable[Column]:
+        """The parts that have `value` in some element of this case's list."""
+        if case not in self._index:
+            self._index[case] = index = defaultdict(dict)
+            for part, row in product(self.parts, self.rows.get(case, ())):
+                if type(own := part.values[row]) in (str, int, float):
+                    index[loose(own)][part] = None
+        return self._index[case].get(loose(value), ())
+
+    def add_parts(
+        self, root: Any, values: Sequence[Any], steps: tuple[str, ...], bits: float = FIELD
+    ) -> None:
+        self._index: dict[int, dict[Any, dict[Column, None]]] = {}
         for path, own in fields_of([UNKNOWN if v is UNRECORDED else v for v in values]).items():
             term = root.model_copy(update={"path": path})
-            self.parts.append(Column(term, own, FIELD, name_of(path), steps=steps))
+            self.parts.append(Column(term, own, bits, name_of(path), steps=steps))
 
 
 class Scope:
@@ -152,9 +183,12 @@ class Scope:
         self.cases, self.redact, self.size = cases, redact, len(cases)
         self.columns: list[Column] = []
         self.listings: list[Listing] = []
-        self.unused: set[str] = set()  # the holes that nothing reads yet
+        self.bar = MARGIN  # the bits that a rule must save over asking
+        self.naming: set[str] = set()  # the holes that may say which thing is meant
+        self.unused: set[str] = set()  # those that nothing reads yet
         self.fed: dict[str, set[str]] = {}  # by step, the holes that its result rests on
         self.bounds: dict[str, str] = {}  # by hole, a word of comparison that stands before it
+        self.pieces: tuple[int, list[Column]] = 0, []  # see `grammar.pieces`
         self._index: list[dict[Any, list[Column]]] = [defaultdict(list) for _ in cases]
 
     def add(self, *columns: Column) -> None:
@@ -175,19 +209,26 @@ class Scope:
         return self._index[row].get(loose(value), [])
 
     def lists_holding(self, row: int, value: Any) -> Iterator[tuple[Listing, Column]]:
-        wanted = loose(value)
         for listing in self.listings if value not in (None, "") and value is not True else ():
-            for part in listing.parts:
-                own = (part.values[at] for at in listing.rows.get(row, ()))
-                if any(type(other) is type(value) and loose(other) == wanted for other in own):
-                    yield listing, part
+            yield from ((listing, part) for part in listing.holding(row, value))
 
     def within(self, owners: Sequence[int], parts: Sequence[Column]) -> "Scope":
         """The scope inside a loop, where each row is an element of the case `owners` names."""
         inner = Scope([self.cases[owner] for owner in owners], self.redact)
         inner.unused, inner.fed, inner.bounds = self.unused, self.fed, self.bounds
+        inner.bar, inner.naming = self.bar, self.naming
         inner.add(*parts, *(column.at(owners) for column in self.columns))
         return inner
+
+
+@lru_cache(maxsize=2**16)
+def _size(value: str | float) -> float:
+    try:
+        if isinstance(value, str) and is_moment(value):
+            return days_between("1970-01-01T00:00", value if value[10:] else f"{value}T00:00")
+        return float(number(value))
+    except (ValueError, OverflowError):
+        return math.nan
 
 
 def _kind(value: Any, name: str) -> str:

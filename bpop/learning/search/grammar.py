@@ -27,7 +27,7 @@ from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.evaluate import word_after
 from bpop.plan.functions import number, series
-from bpop.plan.values import identity, magnitude
+from bpop.plan.values import identity, is_code, magnitude
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
 WITNESSES = 12  # the cases from which constants are worked out
@@ -54,7 +54,8 @@ def readings(hole: Column, kind: str, now: Column, today: Column) -> Iterator[Co
         yield from _by_convention("time", [hole], [(way,) for way in dates.TIME_CONVENTIONS])
     elif kind == "duration":
         for unit in ("minutes", "hours", "days", "seconds"):
-            yield applied("duration", hole, constant(unit, size), bits=1)
+            length = applied("duration", hole, constant(unit, size), bits=1)
+            yield replace(length, opaque=unit != "days")
         yield from (applied(way, today, hole, bits=1) for way in ("earlier", "later"))
 
 
@@ -81,7 +82,7 @@ def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
         whole = made_of(t.Array(items=tuple(c.term for c in group)), values, group, 0)
         columns = [*columns, replace(whole, bits=max(c.bits for c in group))]
     for column in columns:
-        if column.kind == "list":
+        if column.kind == "list" and not isinstance(column.term, t.Array):
             yield applied("count", column, bits=1)
         if is_series(column):
             yield from (applied(own, column, bits=1) for own in ("sum", "least", "most", "mean"))
@@ -111,8 +112,10 @@ def ages(columns: Sequence[Column]) -> Iterator[Column]:
 
 def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     """Numbers: read from text, aggregated, combined in pairs, or scaled or shifted by a constant."""
-    numbers = cheapest([*scope.columns, *aggregates(scope.columns)], "number", 2 * MAX_OPERANDS)
-    yield from (applied("number", column, bits=0) for column in numbers)
+    totals = list(aggregates(scope.columns))
+    numbers = cheapest([*scope.columns, *totals], "number", 2 * MAX_OPERANDS)
+    yield from totals
+    yield from (applied("number", c, bits=0) for c in numbers if isinstance(c.seen[0], str))
     yield from ages(scope.columns)
     rows = [row for row, value in enumerate(wanted) if is_seen(value)]
     for one, other in permutations(numbers, 2):
@@ -145,7 +148,9 @@ def shifts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     """Dates and times that lie a stated or a fixed while from another."""
     lengths = [c for c in scope.columns if isinstance(c.term, t.Slot) and _are_lengths(c.seen)]
     for column in cheapest(scope.columns, "moment", 2 * MAX_OPERANDS):
-        for start in (column, applied("day", column, bits=1)):
+        for start in [column, applied("day", column, bits=1)][
+            : 1 + (len(str(column.seen[0])) > 10)
+        ]:
             yield start
             for way, length in product(("later", "earlier"), lengths):
                 yield applied(way, start, length, bits=1)
@@ -171,14 +176,18 @@ def _are_lengths(values: Sequence[Any]) -> bool:
 
 def pieces(scope: Scope) -> list[Column]:
     """The columns whose values could be pasted into a text."""
-    plain = [c for c in scope.columns if c.kind in ("text", "id", "number", "moment", "mixed")]
+    done, known = scope.pieces
+    plain = [
+        c for c in scope.columns[done:] if c.kind in ("text", "id", "number", "moment", "mixed")
+    ]
     plain = [c for c in plain if not (isinstance(c.term, t.Slot) and c.term.secret)]
     formats = [
         applied("format", column, constant(pattern, scope.size))
         for column in cheapest((c for c in plain if not c.steps), "moment", 4)
         for pattern in DATE_FORMATS
     ]
-    return sorted([*plain, *formats], key=lambda column: column.bits)
+    scope.pieces = len(scope.columns), sorted([*known, *plain, *formats], key=lambda c: c.bits)
+    return scope.pieces[1]
 
 
 def template_of(text: str, row: int, columns: Sequence[Column]) -> Template:
@@ -215,7 +224,8 @@ def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         for columns in (telling, [c for c in every if not c.steps], every)
     )
     for template, _ in found.most_common(WITNESSES):
-        if any(isinstance(part, Column) for part in template):
+        columns = [part for part in template if isinstance(part, Column)]
+        if columns and not (len(template) == 1 and isinstance(columns[0].seen[0], str)):
             yield joined(template, scope.size)
 
 
@@ -229,11 +239,13 @@ def joined(template: Template, size: int) -> Column:
 
 def excerpts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     """A word that follows the same words in a text, as in "Created ticket 8f3a09c1"."""
+    varied = len({str(value) for value in wanted if is_seen(value)}) > 1
     for column in (c for c in scope.columns if isinstance(c.term, t.Output) and c.kind == "text"):
         leads = [
             text[: text.index(word)][::-1][:20]
             for text, word in zip(column.values, wanted, strict=True)
             if isinstance(text, str) and isinstance(word, str) and len(word) > 3 and word in text
+            if varied or is_code(word)
         ]
         if lead := os.path.commonprefix(leads)[::-1]:  # noqa: RUF071 (these are not paths)
             words = [word_after(lead, str(v)) or ABSENT if is_seen(v) else v for v in column.values]
@@ -242,18 +254,20 @@ def excerpts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
 
 def tables(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     """A phrase of the request that stands for a constant, as "engaged users" for `user_engaged`."""
-    for column in (c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes):
+    for column in (
+        c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes and not c.opaque
+    ):
         pairs = zip(column.values, wanted, strict=True)
         table = {str(k).casefold(): v for k, v in pairs if is_seen(k) and is_seen(v)}
         values = {identity(value): value for value in table.values()}.values()
         stated = sum(map(literal_bits, values))
         if (
             column.kind == "text"
-            and len(values) > 1
+            and 1 < len(values) <= len(table) <= MAX_OPERANDS
             and max(map(literal_bits, values)) < PARTICULAR
         ):
             own = applied("lookup", column, constant(table, scope.size), bits=0)
-            yield replace(own, bits=own.bits + stated + len(table) - len(values))
+            yield replace(own, bits=own.bits + stated + (len(table) - len(values)) * len(values))
 
 
 def first_of(columns: Sequence[Column]) -> Column:

@@ -5,9 +5,10 @@ with a way to choose among what passes: the only one, an extreme, or a position.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
@@ -75,7 +76,12 @@ class Selection:
                 continue
             self.rows[case] = [first[own] for own in wanted]
             # The same choice from the same list shows nothing new.
-            parts = [identity(p.values[row]) for p in listing.parts for row in rows]
+            parts = [
+                str(p.values[row])
+                for p in listing.parts
+                if not getattr(p.term, "path", 0)
+                for row in rows
+            ]
             state = scope.cases[case].request, tuple(wanted), tuple(parts)
             if state not in shown and (self.yes | self.no).bit_count() < MAX_ELEMENTS:
                 self.yes |= sum(1 << row for row in keys if keys[row] in wanted)
@@ -98,9 +104,14 @@ class Selection:
         if not self.no & true:
             return Filter(where, 0.0, 0)
         fit = self._fit
-        if not fit or fit.saved < 0 or fit.wrong.bit_count() > RISK * self.yes.bit_count():
+        if (
+            not fit
+            or fit.saved < self._scope.bar
+            or fit.wrong.bit_count() > RISK * self.yes.bit_count()
+        ):
             return None
-        return Filter(t.all_of(where, fit.condition), fit.bits, fit.wrong)
+        unshown = (self.yes & ~fit.true & ~fit.false).bit_count()
+        return Filter(t.all_of(where, fit.condition), fit.bits + UNLIKELY * unshown, fit.wrong)
 
     def picks(self) -> Iterator[Picked]:
         where, true = self._asked
@@ -108,10 +119,10 @@ class Selection:
         needed = [a for a in self._atoms if not self.yes & ~a.true and a.false & self.no & true]
         needed = sorted((a for a in needed if a.cut is None), key=lambda atom: atom.bits)
         for atom in needed[:MAX_OPERANDS]:
-            bits = max(atom.bits, 0) + math.log2(len(needed)) / 2
+            bits = atom.bits + math.log2(sum(2**-own.bits for own in needed)) + 1
             filters.append((t.all_of(where, atom.condition()), true & ~atom.false, bits))
-        if (fit := self._fit) and len(fit.atoms) > 1:
-            filters.append((t.all_of(where, fit.condition), true & ~fit.false, fit.bits))
+        if (fit := self._fit) and (len(fit.atoms) > 1 or fit.wrong):
+            filters.append((t.all_of(where, fit.condition), true & ~fit.false, fit.length))
         topic, parts = stems(self._about), self.listing.parts
         measures = [*cheapest(parts, "moment", 4), *cheapest(parts, "number", 4)]
         for where, true, bits in filters:
@@ -205,25 +216,53 @@ class Selection:
             self.key.name,
             whole.holes,
             steps,
+            False,
             listing,
             chosen,
             in_front,
         )
 
 
-def only_element(listing: Listing, part: Column) -> Picked:
-    """For a lookup that gives a list of one."""
-    rows = [listing.rows.get(case, []) for case in range(len(listing.whole.values))]
-    values = [
-        value if not is_seen(value) else UNCLEAR if own else ABSENT
-        for value, own in zip(listing.whole.values, rows, strict=True)
+def only_element(
+    listing: Listing, where: t.Condition | None = None, passing: Container[int] | None = None
+) -> Picked | None:
+    """The one element of a lookup, or the one that passes a test; if there nearly always is just one."""
+    whole = listing.whole
+    rows = [
+        [row for row in listing.rows.get(case, ()) if passing is None or row in passing]
+        for case in range(len(whole.values))
     ]
     chosen = [own[0] if len(own) == 1 else None for own in rows]
-    whole = listing.whole
-    term = t.Pick(over=whole.term)
+    if 2 * sum(len(own) == 1 for own in rows) <= len(listing.rows):
+        return None
+    values = [
+        value if not is_seen(value) else UNCLEAR if own else ABSENT
+        for value, own in zip(whole.values, rows, strict=True)
+    ]
+    term = t.Pick(over=whole.term, where=where)
+    steps = tuple(t.steps_read(term))
     return Picked(
-        term, values, whole.bits, "", whole.holes, whole.steps, listing, chosen, True
-    ).part(part)
+        term, values, whole.bits + bool(where), "", whole.holes, steps, False, listing, chosen, True
+    )
+
+
+def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> Iterator[Picked]:
+    """The elements that the request names by one of `parts`."""
+    holes = [c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes & scope.naming]
+    for part, hole in product((part for part in parts if part.kind in ("text", "id")), holes):
+        pairs = enumerate(zip(part.values, listing.owners, strict=True))
+        passing = {
+            row
+            for row, (own, case) in pairs
+            if is_seen(own) and loose(own) == loose(hole.values[case])
+        }
+        where = t.applying("same_text", part.term, hole.term) if passing else None
+        if (
+            where
+            and len(passing) < len(part.values)
+            and (pick := only_element(listing, where, passing))
+        ):
+            yield pick
 
 
 def _chosen(rows: list[int], end: str, measure: Column | None) -> list[int]:

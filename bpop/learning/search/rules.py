@@ -34,6 +34,7 @@ Aim = Literal["exact", "necessary", "sufficient", "mostly"]
 class Fit(NamedTuple):
     condition: t.Condition
     bits: float  # of the rule, and of the cases given the rule
+    length: float  # of the rule alone
     saved: float  # over having no rule
     true: int  # these three are sets of cases
     false: int
@@ -55,15 +56,29 @@ def unexplained_bits(yes: int, no: int) -> float:
 
 
 def best_rule(
-    atoms: Sequence[Atom], yes: int, no: int, aim: Aim = "exact", most: int = MAX_ATOMS
+    atoms: Sequence[Atom],
+    yes: int,
+    no: int,
+    aim: Aim = "exact",
+    most: int = MAX_ATOMS,
+    *,
+    bold: bool = False,
 ) -> Fit | None:
-    """Only an exact rule comes with rivals."""
+    """Only an exact rule comes with rivals. A `bold` search takes a longer rule that has fewer
+    exceptions, if it reads the same results and is at all plausible."""
     search = _Search(atoms, yes, no, aim)
     if not yes or not no or not (found := search.run(most)):
         return None
     best, rows = found[0], yes | no
+    if bold:
+        plausible = (
+            rule
+            for rule in found
+            if rule.total < best.total + 2 * MARGIN and _steps(rule) <= _steps(best)
+        )
+        best = min(plausible, key=lambda rule: search.wrong(rule).bit_count())
     rivals: list[_Rule] = []
-    for rule in found[1:] if aim == "exact" else ():
+    for rule in found if aim == "exact" else ():
         close = rule.total < best.total + MARGIN and not search.wrong(rule) & ~search.wrong(best)
         if close and not any(_subjects(kept) <= _subjects(rule) for kept in (best, *rivals)):
             rivals.append(rule)
@@ -71,7 +86,9 @@ def best_rule(
     conditions += [search.condition(rule.clauses, twins=False) for rule in rivals[:MAX_RIVALS]]
     saved = unexplained_bits(yes, no) - best.total
     verdicts = best.true & rows, best.false & rows, search.wrong(best)
-    return Fit(joined(t.Agree, conditions), best.total, saved, *verdicts, tuple(search.used))
+    return Fit(
+        joined(t.Agree, conditions), best.total, best.length, saved, *verdicts, tuple(search.used)
+    )
 
 
 def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
@@ -107,7 +124,7 @@ class _Search:
             if not grown or (found and grown[0].total > found[0].total + 3 * MARGIN):
                 break
             found = sorted(found + grown[: 4 * BEAM], key=lambda rule: rule.total)
-            hopeful = (rule for rule in grown if rule.length + 1 < found[0].total)
+            hopeful = (rule for rule in grown if rule.length + 1 < found[0].total + MARGIN)
             beam = list({_subjects(r): r for r in reversed(list(hopeful)[: 4 * BEAM])}.values())
             beam = nsmallest(BEAM, beam, key=lambda rule: rule.total)
         return [rule for rule in found if rule.total < 1e6]
@@ -115,7 +132,7 @@ class _Search:
     def _grown(self, rule: _Rule) -> Iterator[_Rule]:
         """Each atom must mend a mistake. Only the best test of each column is kept."""
         best: dict[object, _Rule] = {}
-        alarms, misses = rule.true & self._no, rule.false & self._yes
+        alarms, misses = rule.true & self._no, self._yes & ~rule.true
         before, last = _verdicts(rule.clauses[:-1]), _verdicts(rule.clauses[-1:])
         for atom in self._atoms:
             length = rule.length + self._floor + atom.bits + bool(rule.clauses)
@@ -231,6 +248,12 @@ def _verdicts(
 
 def _subject(atom: Atom) -> object:
     return tuple((column.steps, column.name) for column in atom.columns)
+
+
+def _steps(rule: _Rule) -> set[str]:
+    return {
+        step for clause in rule.clauses for atom in clause for c in atom.columns for step in c.steps
+    }
 
 
 def _subjects(rule: _Rule) -> frozenset[object]:

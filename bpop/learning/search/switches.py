@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import Scope
-from bpop.learning.search.rules import best_rule, cause_of
-from bpop.learning.search.score import RISK, slip_bits
+from bpop.learning.search.rules import MAX_ATOMS, best_rule, cause_of
+from bpop.learning.search.score import MARGIN, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
 
@@ -28,22 +28,20 @@ def switch(
     branches = _branches(candidates, rows)
     if len(branches) < 2:
         return None
-    first = _decision_list(scope, branches, rows, about)
-    if not first or not first.wrong:
-        return first
-    atoms = Atoms(scope, first.wrong, rows & ~first.wrong, about).of(scope.columns)
-    cause = best_rule(atoms, first.wrong, rows & ~first.wrong, "mostly", most=2)
-    if (
-        cause
-        and cause.saved > 0
-        and (rest := _decision_list(scope, branches, rows & ~cause.true, about))
-    ):
-        bits = (
-            rest.bits + cause.bits + target.bits_of([r for r in target.rows if cause.true >> r & 1])
+    options = [_decision_list(scope, branches, rows, about)]
+    rough = _decision_list(scope, branches, rows, about, most=1)
+    if rough and rough.wrong:
+        atoms = Atoms(scope, rough.wrong, rows & ~rough.wrong, about).of(scope.columns)
+        cause = best_rule(atoms, rough.wrong, rows & ~rough.wrong, "mostly", most=1)
+        rest = (
+            cause and cause.saved > 0 and _decision_list(scope, branches, rows & ~cause.true, about)
         )
-        first = rest._replace(bits=min(bits, first.bits), requires=t.negated(cause.condition))
-        rows &= ~cause.true
-    return first if first.wrong.bit_count() <= RISK * rows.bit_count() else None
+        if cause and rest:
+            bits = rest.bits + cause.length + target.bits_of(list(members(cause.true)))
+            options.append(rest._replace(bits=bits, requires=t.negated(cause.condition)))
+    options = [own._replace(bits=own.bits + scope.bar) for own in options if own]
+    fair = (own for own in options if own and own.wrong.bit_count() <= RISK * rows.bit_count())
+    return min(fair, key=lambda own: own.bits, default=None)
 
 
 def hedge(scope: Scope, wrong: int, right: int, about: str) -> tuple[t.Condition | None, bool]:
@@ -66,7 +64,9 @@ def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
     return chosen
 
 
-def _decision_list(scope: Scope, branches: list[Scored], rows: int, about: str) -> Switched | None:
+def _decision_list(
+    scope: Scope, branches: list[Scored], rows: int, about: str, most: int = MAX_ATOMS
+) -> Switched | None:
     """Take off the branch with the cleanest rule, until one is left."""
     atoms: dict[int, list[Atom]] = {}
     left, chosen, bits, wrong = list(branches), [], 0.0, 0
@@ -79,7 +79,9 @@ def _decision_list(scope: Scope, branches: list[Scored], rows: int, about: str) 
             yes, no = rows & branch.right & ~others, rows & ~branch.right
             if id(branch) not in atoms:
                 atoms[id(branch)] = Atoms(scope, yes, no, about).of(scope.columns)
-            if (fit := best_rule(atoms[id(branch)], yes, no)) and fit.saved >= 0:
+            if (
+                fit := best_rule(atoms[id(branch)], yes, no, most=most)
+            ) and fit.saved >= scope.bar - MARGIN:
                 fits.append(((fit.wrong & no).bit_count(), -fit.saved, fit, branch))
         if not fits:
             break

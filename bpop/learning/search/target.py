@@ -32,6 +32,7 @@ class Target:
             + math.log2(len(self.rows) / self.counts[key])
             for row, key in self.keys.items()
         }
+        self._slips = dict(self._bits)
         self.bits = sum(self._bits.values())
 
     def scored(self, column: Column) -> Scored:
@@ -42,10 +43,15 @@ class Target:
             if is_seen(value) and loose(value) == key:
                 right |= 1 << row
                 continue
-            bits += self._bits[row]
+            bits += self._bits[row] if value is UNKNOWN else self._slips[row]
             wrong |= is_seen(value) << row
             missed += value is not UNKNOWN
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)
+
+    def among(self, lists: Sequence[Any]) -> None:
+        """Where a list is known to hold the values, a slip costs only the naming of an element."""
+        for row in (row for row in self.rows if is_seen(lists[row])):
+            self._slips[row] = min(self._slips[row], 1 + math.log2(len(lists[row]) or 1))
 
     def bits_of(self, rows: Sequence[int]) -> float:
         return sum(self._bits.get(row, 0.0) for row in rows)

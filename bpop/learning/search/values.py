@@ -8,6 +8,7 @@ or a date costs more bits than its source does.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from bpop.files.text import embedded_json
@@ -35,15 +36,14 @@ from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
 from bpop.plan.functions import VALUES
-from bpop.plan.phrases import TODAY
+from bpop.plan.phrases import ALWAYS, TODAY
 from bpop.plan.values import MAX_DEPTH, is_code, magnitude, parts_of
 from bpop.privacy.redact import MASK
 from bpop.privacy.sensitive import holds_secret, personal_kind
 
+MAX_LISTS = 4  # that hold a value, in which a pick is sought
 USUAL = 0.9  # of the calls; a parameter that so many pass is always passed
 PROSE = 4  # words, from which a text is one that an agent words freely
-
-ALWAYS = t.Equal(left=t.Constant(value=True), right=t.Constant(value=True))
 
 
 @dataclass
@@ -96,6 +96,7 @@ class Search:
         """A source for each field of some objects, such as the arguments of a step's calls."""
         rows = mask_of(map(is_seen, records))
         found: dict[str, Found] = {}
+        near: dict[Column, float] = {}
         names = Counter(name for record in records if is_seen(record) for name in record)
         for name, count in names.items():
             values = [own.get(name, UNKNOWN) if is_seen(own) else own for own in records]
@@ -116,8 +117,11 @@ class Search:
             elif count < (0.5 if t.steps_read(own.source) else USUAL) * rows.bit_count():
                 share = f"{self.step}.{name} ({count / rows.bit_count():.0%})"
                 found[str(name)] = Found(None, own.bits, left_out=[share])
-            for pick in own.picks:
-                self.scope.add(*siblings(pick))
+            for pick in own.picks:  # the call's other arguments are likely to be of the same element
+                near |= dict.fromkeys(parts := siblings(pick, FIELD - 1), pick.bits)
+                self.scope.add(*parts)
+        for column, bits in near.items():
+            column.bits = bits
         return found
 
     def value(self, name: str, values: Sequence[Any]) -> Found:
@@ -138,7 +142,10 @@ class Search:
             shaped = None if whole or self.depth >= MAX_DEPTH else self._shaped(target)
             if shaped and any(map(_is_live, t.walk(shaped.source))):
                 return shaped
-            scored += [] if secret else map(target.scored, self._built(target))
+            built = [] if secret else list(self._built(target))
+            for column in (column for column in built if isinstance(column, Picked) and column.listing):
+                target.among(column.listing.whole.values)
+            scored = list(map(target.scored, [*direct, *built]))
         if not secret:
             stated = (v for v in target.commonest(MAX_BRANCHES) if self._may_state(v, target))
             scored += (target.scored(constant(v, scope.size, literal_bits(v))) for v in stated)
@@ -147,28 +154,30 @@ class Search:
         return min(options, key=lambda found: found.bits)
 
     def walk(
-        self, items: Mapping[int, Sequence[Any]], idle: Iterable[int] = (), *, reads: bool = False
+        self, items: Mapping[int, Sequence[Any]], idle: Sequence[int] = (), *, reads: bool = False
     ) -> Walk | None:
         """An `idle` case had no item: either no element passed, or something else stopped it."""
-        options = []
+        options: list[tuple[float, Selection, Filter]] = []
         for path, listing, key in self._lists_holding(items):
+            if not self.depth and (listing.lookup or self._is_shared(path, items)):
+                continue
             taken = {row: [_at(item, path) for item in own] for row, own in items.items()}
-            for others in ([], list(idle))[::-1][: 1 + bool(idle)]:
-                selection = Selection(
-                    self.scope, listing, key, taken | {row: [] for row in others}, self.about
-                )
+            for others in [idle, ()] if idle else [()]:
+                everywhere = taken | {row: [] for row in others}
+                selection = Selection(self.scope, listing, key, everywhere, self.about)
+                missed = sum(len(own) for row, own in items.items() if row not in selection.rows)
+                unshown = sum(row not in selection.rows for row in idle)
+                bits = listing.whole.bits + PARTICULAR * missed + unshown
+                hopeless = any(best <= bits for best, *_ in options)
+                if hopeless or len(selection.strays) > (0.5 if reads else 2 * RISK) * len(items):
+                    break
                 rule = None if self.flat and selection.no else selection.filter()
                 if reads and (
                     not rule or rule.wrong or rule.bits + PARTICULAR > selection.blind_bits
                 ):
                     rule = Filter(None, selection.blind_bits, 0)  # to read too much does no harm
-                if rule and len(selection.strays) <= (0.5 if reads else 2 * RISK) * len(items):
-                    missed = sum(
-                        len(own) for row, own in items.items() if row not in selection.rows
-                    )
-                    unshown = sum(row not in selection.rows for row in idle)
-                    bits = listing.whole.bits + rule.bits + PARTICULAR * missed + unshown
-                    options.append((bits, selection, rule))
+                if rule:
+                    options.append((bits + rule.bits, selection, rule))
                     break
         if not options:
             return None
@@ -223,8 +232,9 @@ class Search:
             yield from grammar.arithmetic(scope, values)
         yield from grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
-        for path, listing, key in self._lists_holding(taken):
-            yield from () if path else Selection(scope, listing, key, taken, self.about).picks()
+        holding = (own for own in self._lists_holding(taken) if not own[0])
+        for _, listing, key in islice(holding, MAX_LISTS):
+            yield from Selection(scope, listing, key, taken, self.about).picks()
         partial = {c: 0 for row in target.rows for c in scope.holding(row, values[row]) if c.steps}
         exact = [own for own in map(target.scored, partial) if not own.wrong]
         if len(exact) > 1 and len(chosen := _covering(exact)) > 1:
@@ -237,7 +247,11 @@ class Search:
         for best in scored[:MAX_BRANCHES]:
             slips = best.wrong.bit_count()
             # A copied id or text cannot be right by chance, so it is let off more.
-            allowed = RISK * size * (1 if isinstance(best.column.term, t.Constant) else 2)
+            allowed = (
+                RISK * size
+                if isinstance(best.column.term, t.Constant)
+                else round(2 * RISK * size - 0.25)
+            )
             others = [target.keys[row] for row in members(best.wrong)]
             prose = (
                 all(len(str(v).split()) >= PROSE for v in target.seen) and len({*others}) == slips
@@ -334,7 +348,11 @@ class Search:
             ask=choice if not (secret or self.flat) and (self.asks or choice.among) else None,
         )
         values = {self.scope.cases[row]: target.values[row] for row in target.rows}
-        return Found(slot, bits + OPERATION + FIELD * bool(choice.among), asked={slot.name: values})
+        return Found(
+            slot,
+            bits + OPERATION + (FIELD + MARGIN - self.scope.bar) * bool(choice.among),
+            asked={slot.name: values},
+        )
 
     def _shaped(self, target: Target) -> Found | None:
         """A value that is built from its parts."""
@@ -377,6 +395,15 @@ class Search:
             return Found.of(t.Json(of=found.source), [found])
         return None
 
+    def _is_shared(self, path: Any, items: Mapping[int, Sequence[Any]]) -> bool:
+        """Whether this part of the items is the case's own, and so tells no element from another."""
+        holders = (
+            {c for c in self.scope.holding(row, _at(item, path)) if not isinstance(c, Picked)}
+            for row, own in items.items()
+            for item in own
+        )
+        return bool(set.intersection(*holders))
+
     def _lists_holding(
         self, items: Mapping[int, Sequence[Any]]
     ) -> list[tuple[Any, Listing, Column]]:
@@ -399,10 +426,10 @@ class Search:
         return [own for own in ranked if telling(own)[0] == telling(ranked[0])[0]][:MAX_BRANCHES]
 
 
-def siblings(pick: Picked) -> list[Column]:
-    """All parts of an element that has been picked. They cost little, now that it has been."""
+def siblings(pick: Picked, bits: float) -> list[Column]:
+    """All parts of an element that has been picked."""
     parts = pick.listing.parts if pick.listing else []
-    return [replace(pick.part(part), bits=FIELD - 1) for part in parts]
+    return [replace(pick.part(part), bits=bits) for part in parts]
 
 
 def _uncut(listing: Listing) -> list[t.Condition]:

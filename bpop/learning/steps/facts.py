@@ -24,7 +24,7 @@ from bpop.learning.search.columns import (
     is_seen,
     read,
 )
-from bpop.learning.search.picks import Picked, only_element
+from bpop.learning.search.picks import Picked, named_elements, only_element
 from bpop.learning.search.score import FIELD, STATED
 from bpop.learning.search.values import Found, siblings
 from bpop.learning.steps.step import Step
@@ -49,7 +49,14 @@ class Facts:
             for case in cases
         ]
         self.scope = Scope(cases, corpus.redact)
-        self.scope.unused, self.scope.bounds = set(stated.slots), stated.bounds
+        self.scope.naming = {
+            name
+            for name, value in stated.values.items()
+            if value.is_particular or len(value.distinct) > 1
+        }
+        self.scope.unused, self.scope.bounds = set(self.scope.naming), stated.bounds
+        # In a conversation, the reason for a choice is likelier to lie in words that no rule reads.
+        self.scope.bar *= 4 if stated.free_form else 1
         self._terms: set[str] = set()
         now = Column(t.Now(), [case.now or UNKNOWN for case in cases], STATED + 1)
         today = applied("day", now, bits=0)
@@ -57,7 +64,9 @@ class Facts:
         for name, slot in stated.slots.items():
             values = [known.slots.get(name, ABSENT) for known in self.known]
             words = f"{name} {' '.join(field for _, field in stated.values[name].roles)}"
-            hole = Column(slot, values, STATED, words, frozenset([name]))
+            value = stated.values[name]
+            opaque = value.is_personal or value.kind not in ("words", "number", "line")
+            hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
             self.add_columns([hole, *grammar.readings(hole, stated.values[name].kind, now, today)])
 
     def column(self, term: Any, bits: float = FIELD, name: str = "") -> Column:
@@ -87,7 +96,9 @@ class Facts:
                 known.slots.update({name: value} if is_seen(value) else {})  # type: ignore[attr-defined]
             self.add_columns([Column(nodes[name], values, FIELD - 1, name.rpartition(".")[2])])
         for pick in found.picks:
-            self.add_columns(siblings(pick) if len(pick.values) == len(self.cases) else ())
+            self.add_columns(
+                siblings(pick, pick.bits) if len(pick.values) == len(self.cases) else ()
+            )
 
     def add(self, step: Step) -> None:
         """Find the step's result in each case, and offer its parts to later steps."""
@@ -96,12 +107,12 @@ class Facts:
         early = step.reads and self._comes_before_writes(step)
         results = [self._settle(step, row, early) for row in range(len(self.cases))]
         root = t.Output(action=step.name)
-        if step.loop:
-            self._add_loop(step, results)
-            return
         # A read that few agents made is a less likely route to a fact.
         made = sum(row in step.calls for row in range(len(self.cases))) or 1
         bits = FIELD + step.reads * math.log2(len(self.cases) / made) / 2 + len(self.steps) / 1e4
+        if step.loop:
+            self._add_loop(step, bits)
+            return
         whole = self._as_list(step, Column(root, results, bits, steps=(step.name,)))
         fields = fields_of(results, indexed=self.flat) if whole.term == root else {}
         columns = [
@@ -126,7 +137,11 @@ class Facts:
             self._terms.add(key)
             self.scope.add(column)
             values = [decoded(value) if is_seen(value) else value for value in column.values]
-            seen = list(filter(is_seen, values))
+            seen = (
+                []
+                if grammar.is_series(column) and column.kind == "record"
+                else list(filter(is_seen, values))
+            )
             if (
                 all(isinstance(value, dict) for value in seen)
                 and any(seen)
@@ -139,20 +154,26 @@ class Facts:
     def _add_listing(
         self, whole: Column, step: Step | None = None, *, nested: bool = False
     ) -> None:
-        listing = Listing(whole, cap=self._cap(whole, step) if step else None)
+        lengths = self._lengths(whole, step)
+        listing = Listing(whole, cap=_cap(lengths), lookup=max(lengths, default=0) <= 1)
         self.scope.listings.append(listing)
-        lengths = Counter(map(len, whole.seen))
-        if not self.flat and 2 * lengths[1] > lengths.total() - lengths[0]:
-            self.add_columns(only_element(listing, part) for part in listing.parts)
+        if not self.flat and not isinstance(whole.term, t.Gather):
+            self._add_picks(
+                [only_element(listing), *named_elements(listing, listing.parts, self.scope)]
+            )
         for part in () if nested or self.flat else listing.parts:
             self._add_nested(whole.term, part)
+
+    def _add_picks(self, picks: Iterable[Picked | None]) -> None:
+        for pick in filter(None, picks):
+            self.add_columns(siblings(pick, pick.bits))
 
     def _add_nested(self, lists: t.Source, part: Column) -> None:
         if part.kind == "list" or (part.kind == "record" and all(map(is_keyed, part.seen))):
             path = (None, *map(str, part.term.path), None)
             self._add_listing(self.column(t.Gather(of=lists, path=path), FIELD + 1), nested=True)
 
-    def _add_loop(self, step: Step, results: list[Any]) -> None:
+    def _add_loop(self, step: Step, bits: float) -> None:
         """What a loop found out about each element becomes a part of that element."""
         over = step.loop.over if step.loop else None
         listing = next((own for own in self.scope.listings if own.whole.term == over), None)
@@ -162,7 +183,7 @@ class Facts:
         root, known, first = t.Paired(action=step.name), self.known, len(listing.parts)
         pairs = zip(listing.owners, listing.elements, strict=True)
         replies = [read(root, known[row], Focus(element)) for row, element in pairs]
-        listing.add_parts(root, replies, (step.name,))
+        listing.add_parts(root, replies, (step.name,), bits)
         added = listing.parts[first:]
         for part in added:
             self._add_nested(t.Output(action=step.name), part)
@@ -172,6 +193,7 @@ class Facts:
             if isinstance(c, Picked) and c.listing is listing
         }
         self.add_columns(pick.part(part) for pick in picks.values() for part in added)
+        self._add_picks(named_elements(listing, added, self.scope))
 
     def _settle(self, step: Step, row: int, early: bool) -> Any:
         """Put the step's result into what the case knows, and return it."""
@@ -188,6 +210,8 @@ class Facts:
         except Unbound:
             elements, planned = [], []
         positions = [case.positions.get(key_of(step.tool, params), []) for params in planned]
+        if step.loop and step.reads and not step.until:
+            positions = [[at for at in ats if not self._written_to(case, at)] for ats in positions]
         if not step.loop and own:
             positions = [[at for at in case.positions[case.keys[own[0]]] if at >= own[0]]]
         seen = [
@@ -205,6 +229,19 @@ class Facts:
         elif seen and seen[0] and not step.loop:
             known.results[step.name], step.seen[row] = seen[0][0][1], seen[0]
         return UNKNOWN if known.results[step.name] is UNRECORDED else known.results[step.name]
+
+    def _written_to(self, case: Case, position: int) -> bool:
+        """Whether a write that the plan has not come to yet had changed what this read is about."""
+        done, about = (
+            {step.tool for step in self.steps.values()},
+            {own for _, own in case.keys[position][1]},
+        )
+        return any(
+            tool not in done
+            and not self.corpus.effects.only_reads(tool)
+            and about <= {own for _, own in key}
+            for tool, key in case.keys[:position]
+        )
 
     def first_write(self, row: int) -> int:
         calls, reads = self.cases[row].calls, self.corpus.effects.only_reads
@@ -226,18 +263,12 @@ class Facts:
             return column
         return applied("list", column, constant(sentences, len(self.cases)), bits=0)
 
-    def _cap(self, whole: Column, step: Step) -> int | None:
-        """The length at which a tool's lists pile up, and which none exceeds."""
-        rest = (
-            self.corpus.world.by_tool.get(step.tool, ())
-            if not getattr(whole.term, "path", ())
-            else ()
-        )
+    def _lengths(self, whole: Column, step: Step | None) -> Counter[int]:
+        """Of the distinct lists that a tool has given, in these cases or any other."""
+        bare = step and not getattr(whole.term, "path", ())
+        rest = self.corpus.world.by_tool.get(step.tool, ()) if step and bare else ()
         lists = [*whole.seen, *(call.result for call in rest if isinstance(call.result, list))]
-        lengths = Counter(map(len, {identity(own): own for own in lists}.values()))
-        most = max(lengths)
-        piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], 1)
-        return most if piled and most % LEAST_PAGE == 0 else None
+        return Counter(size for size, _ in {(len(own), str(own[:1] + own[-1:])) for own in lists})
 
     def _is_echo(self, column: Column, step: Step) -> bool:
         """Whether a field only repeats what had been passed to this call, or to an earlier one."""
@@ -251,7 +282,7 @@ class Facts:
 
     def _add_alternative(self, step: Step, whole: Column) -> None:
         """Reads that give the same kind of thing, each in its own cases, are one source."""
-        if not step.reads or not step.when or not whole.seen:
+        if not step.reads or not step.when or whole.kind not in ("id", "record", "list"):
             return
         others = [
             s
@@ -268,6 +299,13 @@ class Facts:
                 group.insert(-1, column)
         if len(group) > 1:
             self.add_columns(list(_alternatives(group)))
+
+
+def _cap(lengths: Counter[int]) -> int | None:
+    """The length at which lists pile up, and which none exceeds."""
+    most = max(lengths, default=0)
+    piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], lengths.total() / 10, 1)
+    return most if piled and most % LEAST_PAGE == 0 else None
 
 
 def _alternatives(group: Sequence[Column]) -> Iterator[Column]:

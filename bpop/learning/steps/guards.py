@@ -38,7 +38,9 @@ def guard_read(step: Step, facts: Facts) -> None:
     """A read is made wherever it can be, unless an exact rule spares it."""
     given = _context(step, facts)
     yes, no = _evidence(step, facts, given)
-    columns = [c for c in facts.scope.columns if {*c.steps} <= {*list(facts.steps)[-NEAREST:]}]
+    no &= mask_of(all(call.action != step.tool for call in case.calls) for case in facts.cases)
+    nearest = {*list(facts.steps)[-NEAREST:]}
+    columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
         atoms = Atoms(facts.scope, yes, no, step.tool).of([*columns, *_ran(facts, facts.steps)])
         fit = best_rule(atoms, yes, no, most=2)
@@ -72,11 +74,11 @@ class Guards:
             step.tallies |= {"when": Tally(yes.bit_count())} if given else {}
             return
         atoms = self._atoms(step, yes, no)
-        fit = best_rule(atoms, yes, no)
+        fit = best_rule(atoms, yes, no, bold=self._options.rehearsed or step.name in self._covered)
         step.bits += min(unexplained_bits(yes, no), fit.bits if fit else 1e9)
         if step.name in self._covered:
             if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
-                fit = best_rule(atoms, yes, no, "sufficient")
+                fit = best_rule(atoms, yes, no, "sufficient", bold=True)
             if fit and fit.saved > -MARGIN:
                 self._adopt(step, fit.condition, fit)
             else:
@@ -93,10 +95,10 @@ class Guards:
     def _believes(self, fit: Fit, atoms: list[Atom], yes: int, no: int) -> bool:
         """A write that a rehearsal found needed had a reason, so there the question is only which."""
         if not fit.wrong:
-            return fit.saved > -2 * MARGIN * self._options.rehearsed
+            return fit.saved > (-2 * MARGIN if self._options.rehearsed else self._facts.scope.bar)
         always = slip_bits(yes.bit_count(), no.bit_count())
         return (
-            fit.saved > 0
+            fit.saved > self._facts.scope.bar
             and fit.bits < always
             and fit.wrong.bit_count() <= RISK * (fit.true | fit.false).bit_count()
             and 2 * (fit.wrong & yes).bit_count() < yes.bit_count()
@@ -129,7 +131,7 @@ class Guards:
         options, facts = self._options, self._facts
         least = RARE if options.min_support is None else options.min_support
         limit = cause_of(atoms, yes, no)
-        limit = limit if limit and limit.saved > 0 else None
+        limit = limit if limit and limit.saved > facts.scope.bar - MARGIN else None
         others = [s for s in facts.steps.values() if not s.reads and s is not step]
         feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
         alone = any(all(row not in other.calls for other in others) for row in members(yes))
@@ -251,7 +253,7 @@ def _ran(facts: Facts, names: Iterable[str]) -> list[Column]:
 def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str) -> Iterator[Atom]:
     """Whether any element of a list passes a test."""
     parts = [
-        part for part in listing.parts if readable.issuperset(part.steps) and part.kind != "number"
+        part for part in listing.parts if readable.issuperset(part.steps) and part.kind != "number" and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
     beside = [column.at(listing.owners) for column in facts.scope.columns if not column.steps]
     rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
@@ -291,6 +293,7 @@ def _as_before(
         named = whole and stems(facts.steps[column.steps[0]].tool) & stems(step.tool)
         if (
             named
+            and not any(is_seen(column.values[row]) for row in members(no))
             and 0 < len(values) <= MAX_CATEGORIES
             and facts.corpus.redact([*values]) == [*values]
         ):

@@ -11,6 +11,8 @@ from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 from bpop.plan.functions import type_of
+from bpop.learning.search.score import stems
+from bpop.privacy.sensitive import is_identifier
 from bpop.plan.values import identity
 
 Items = Mapping[int, list[dict[str, Any]]]  # each case's distinct arguments
@@ -52,7 +54,11 @@ def bind(step: Step, facts: Facts) -> None:
         dated=any(value.kind == "date" for value in facts.stated.values.values()),
     )
     found = None
-    if step.repeated or (facts.stated.is_plural and not step.reads):
+    names = " ".join(
+        [step.tool, *(n for own in items.values() for n in own[0] if is_identifier(n))]
+    )
+    plural = not step.reads and bool(facts.stated.plurals & stems(names))
+    if step.repeated or plural:
         found = _walked(step, items, search, facts)
     if found is None and not step.repeated:
         found = search.fields(
@@ -64,7 +70,7 @@ def bind(step: Step, facts: Facts) -> None:
         )
         if chosen and step.reads:
             found = _walked(step, items, search, facts) or found
-        elif chosen and facts.stated.is_plural:
+        elif chosen and plural:
             found = None
     found = found if found is not None else _asked(step, items, search, facts)
     _adopt(step, found, items, facts)
@@ -76,9 +82,8 @@ def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str,
     if not (walk := search.walk(items, [] if step.reads else idle, reads=step.reads)):
         return None
     found = replace(search, scope=walk.inside).fields(walk.items)
-    if any(
-        found[name].asked or not found[name].source for name in _varying(items) if name in found
-    ):
+    names = found if not step.repeated else found.keys() & _varying(items)
+    if any(found[name].asked or not found[name].source for name in names):
         return None
     step.loop = walk.loop
     step.tallies["for_each"] = Tally.of(len(items), () if step.reads else walk.found.wrong)

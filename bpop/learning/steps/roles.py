@@ -134,7 +134,20 @@ class Roles:
             unexplained = None in labels.values() and (
                 siblings or 2 * len(cases & solved) < len(solved)
             )
-            if self._reads(tool) and tool not in self._regular and (stray or unexplained):
+            own = [
+                (row, at) for row, at in places if not isinstance(self._cases[row].calls[at], Look)
+            ]
+            early = [(row, at) for row, at in own if at < self._facts.first_write(row)]
+            browsing = (
+                any(label and label.kind == "list" for label in labels.values())
+                and 4 * len(early or own[::2]) < len(solved)
+                and self._facts.corpus.world.is_shared
+            )
+            if (
+                self._reads(tool)
+                and tool not in self._regular
+                and (stray or unexplained or browsing)
+            ):
                 passed_over.update(places)
             else:
                 yield self._step(tool, places, labels)
@@ -143,6 +156,12 @@ class Roles:
         """The commonest way to call `tool` among `seeds`, and all its calls that are made so."""
         places = list(self._free[tool])
         names = self._commonest({place: [tuple(self._params(place))] for place in seeds})
+        if (
+            not self._reads(tool)
+            and tool not in self._regular
+            and (key := self._key(places, names))
+        ):
+            return self._by_key(key, names, places, seeds)
         if self._reads(tool):
             places = [place for place in places if self._params(place).keys() == {*names}]
         labels: dict[str, Label | None] = {}
@@ -153,6 +172,33 @@ class Roles:
             )
             labels[name] = label[1]
             places = [p for p in places if not label[1] or label[1] in self._labels_of(p, name)]
+        return places, labels
+
+    def _key(self, places: list[Place], names: Sequence[str]) -> str:
+        """The parameter that a write runs through a list with, if any."""
+        for name in names:
+            listed = sum(
+                any(own.kind == "list" for own in self._labels_of(p, name)) for p in places
+            )
+            values = {(row, loose(self._params((row, at)).get(name))) for row, at in places}
+            if 2 * listed > len(places) and len(values) > len(_by_case(places)):
+                return name
+        return ""
+
+    def _by_key(
+        self, key: str, names: Sequence[str], places: list[Place], seeds: list[Place]
+    ) -> tuple[list[Place], dict[str, Label | None]]:
+        """One loop, but for constants that tell apart the calls for one element."""
+        labels: dict[str, Label | None] = {key: Label("list", None)}
+        for name in (name for name in names if name != key):
+            calls = {
+                (p[0], loose(self._params(p).get(key)), loose(self._params(p).get(name)))
+                for p in places
+            }
+            label = self._label(name, places, seeds)[1]
+            if len({own[:2] for own in calls}) < len(calls) and label and label.kind == "constant":
+                labels[name] = label
+                places = [place for place in places if label in self._labels_of(place, name)]
         return places, labels
 
     def _label(
@@ -175,11 +221,13 @@ class Roles:
                 or (len(own) > min(1, everywhere - 1) and 4 * len(own) >= everywhere)
             )
         ]
+        # An id that recurs is the same thing met again, unless nothing else explains it.
         scores = {
-            label: (len(cases[label]), len(calls[label]), -bits[label]) for label in recurring
+            label: (bits[label] < PARTICULAR, len(cases[label]), len(calls[label]), -bits[label])
+            for label in recurring
         }
         best = max(scores, key=scores.__getitem__, default=None)
-        return (scores[best], best) if best else ((0, 0, 0), None)
+        return (scores[best], best) if best else ((False,), None)
 
     def _labels_of(self, place: Place, name: str) -> dict[Label, float]:
         if (place, name) not in self._labels:

@@ -10,7 +10,7 @@ import bpop
 import executors
 from bpop.learning.drafts import draft_of, held_out, procedure_of
 from bpop.plan.phrases import describe
-from bpop.structure import Options
+from bpop.learning.options import Options
 from bpop.traces.selection import group_by
 from executors.backends.python.backend import as_backend
 from harness.agents import Habits, Procedure

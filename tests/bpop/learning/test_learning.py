@@ -3,7 +3,7 @@ import json
 import pytest
 
 import bpop
-from bpop.dataflow import learn_inputs
+from bpop.learning.flat import learn_inputs
 from bpop.explanation.explain import explain
 from bpop.plan.bindings import describe, resolve
 from bpop.privacy.redact import MASK, Redactor
