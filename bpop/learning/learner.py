@@ -90,12 +90,25 @@ def learn(
     words: bool = True,
     prune: bool = True,
 ) -> Learned:
-    """With `words`, a guard may test for a word of the request. Without `prune`, every read stays."""
+    """With `words`, a guard may test for a word of the request. Without `prune`, every read stays.
+
+    A write that goes against its guard is no evidence for its arguments either, so where there are
+    such writes, all is learned once more.
+    """
     for case in cases:
         corpus.redact.learn([[call.params, call.result] for call in case.calls])
     _check_size(cases)
-    facts = Facts(corpus, cases, stated)
+    first = _learned(Facts(corpus, cases, stated), options, words, prune, {})
+    needless = {step.name: step.needless for step in first.steps if step.needless and step.inputs}
+    if not needless:
+        return first
+    return _learned(Facts(corpus, cases, stated), options, words, prune, needless)
+
+
+def _learned(facts: Facts, options: Options, words: bool, prune: bool, needless: Mapping[str, set[int]]) -> Learned:
+    cases, stated = facts.cases, facts.stated
     for step in Roles(facts).steps():
+        step.needless = needless.get(step.name, set())
         bind(step, facts)
         if step.reads and not step.until:
             guard_read(step, facts)

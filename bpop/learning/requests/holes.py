@@ -45,6 +45,13 @@ class Value:
         return {words_in(text) for text in self.texts.values()}
 
     @property
+    def parameter(self) -> str:
+        """The one that it was most often passed for, whole."""
+        items = (own[at] for place, at in self.places for own in place.requests.values())
+        whole = Counter(n for i in items for (tool, n), weight in i.roles.items() if tool and weight > 1)
+        return max(whole, key=whole.__getitem__, default="")
+
+    @property
     def many(self) -> bool:
         return any(own[at].many for place, at in self.places for own in place.requests.values())
 
@@ -158,6 +165,10 @@ class Stated:
         }
 
     @property
+    def stems(self) -> frozenset[str]:
+        return stems(" ".join(w for own in self.templates if not self.free_form for w in own.words))
+
+    @property
     def plurals(self) -> frozenset[str]:
         """The stems of what requests ask for all of, however few there were."""
         texts = (" ".join(template.keys) for template in self.templates if not self.free_form)
@@ -217,17 +228,11 @@ def _with_choices(templates: Sequence[Template]) -> list[Template]:
 def _by_parameter(templates: Sequence[Template]) -> list[Value]:
     found: dict[str, Value] = {}
     for template in templates:
-        own = [(_parameter(value), value) for value in values_in(template)]
+        own = [(value.parameter, value) for value in values_in(template)]
         for name, value in own:
             if name and not value.many and [other for other, _ in own].count(name) == 1:
                 found.setdefault(name, Value(value.family)).add(*value.places[0])
     return [value for value in found.values() if len(value.texts) > 1]
-
-
-def _parameter(value: Value) -> str:
-    """The parameter that it was most often passed for, whole."""
-    roles = (name for (tool, name), n in value.roles.most_common() if tool and n > len(value.texts))
-    return next(roles, "")
 
 
 def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
@@ -237,7 +242,7 @@ def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
         plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
         timely = value.kind in ("date", "time", "duration")
         verbatim = not timely or all(map(is_moment, value.texts.values()))
-        stem = value.name or (verbatim and (_parameter(value) or field)) or plain
+        stem = value.name or (verbatim and (value.parameter or field)) or plain
         stem = re.sub(r"[^\w.-]+", "_", stem)
         name = next(
             own for n in count(1) if (own := stem + (f"_{n}" if n > 1 else "")) not in taken

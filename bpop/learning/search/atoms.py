@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, product, starmap
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 from bpop.learning.search import grammar
 from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Scope, applied, is_seen
-from bpop.learning.search.score import HINT, MARGIN, OPERATION, UNLIKELY, hint, mask_of, stems
+from bpop.learning.search.score import HINT, MARGIN, MEND, OPERATION, UNLIKELY, hint, mask_of, stems
 from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.functions import COMPARATIVES, TESTS
@@ -37,6 +38,8 @@ class Atom:
     negated: bool = False
     cut: Any = None  # of a threshold: it is true above this value
     asked_by: str = ""  # the hole of the request that calls for such a test
+    related: bool = False  # whether it shares a word with what it would explain
+    presumed: bool = False  # whether it counts although no case shows it to be false
 
     def condition(self, test: t.Condition | None = None) -> t.Condition:
         """A test of something that may be absent is false where it is."""
@@ -49,14 +52,13 @@ class Atom:
 class Atoms:
     """Makes the atoms for telling `yes` from `no`. Those that share words with `about` are likelier.
 
-    With `open_sets`, a value that was never seen is simply not the one tested for.
+    The reason for a `mend`, a write that puts something right, is nearly always named like it or
+    like its `reply`. And there, a value that was never seen is simply not the one tested for.
     """
 
-    def __init__(
-        self, scope: Scope, yes: int, no: int, about: str, open_sets: bool = False
-    ) -> None:
+    def __init__(self, scope: Scope, yes: int, no: int, about: str, mend: bool = False, reply: str = "") -> None:
         self._scope, self._yes, self._no = scope, yes, no
-        self._topic, self._open = stems(about), open_sets
+        self._name, self._topic, self._mend = stems(about), stems(f"{about} {reply}"), mend
         self._limits: list[Column] = []  # the fields that never varied
 
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
@@ -65,13 +67,13 @@ class Atoms:
         plain = [c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque)]
         derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
         derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
-        self._limits = [c for c in (*columns, *beside) if c.steps and len({*map(str, c.seen)}) == 1]
+        self._limits = [c for c in (*columns, *beside) if c.steps and c.is_steady]
         atoms = [atom for column in (*plain, *derived) for atom in self.tests(column)]
         own = [c for c in (*columns, *derived) if c.steps]
         others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
         atoms += self._comparisons(
             own,
-            [c for c in others if not c.opaque and (not c.holes or len({*map(str, c.seen)}) > 1)],
+            [c for c in others if not c.opaque and not (c.holes and c.is_steady)],
         )
         return atoms + [atom for pair in product(own, others) for atom in self._links(*pair)]
 
@@ -90,8 +92,9 @@ class Atoms:
 
         if (absent := column.absent) and column.steps:
             there, whole = partial(t.Exists, of=term), (Column(term, [], steps=column.steps),)
-            yield Atom(seen, absent, column.bits, whole, there)
-            yield Atom(absent, seen, column.bits, whole, there, negated=True)
+            saving = self.hint([column])
+            atom = Atom(seen, absent, column.bits - saving, whole, there, related=self._is_related([column]))
+            yield from (atom, replace(atom, true=absent, false=seen, negated=True))
         if len(groups) < 2 or (column.steps and is_person(column.name)):
             return
         if column.kind == "flag":
@@ -113,22 +116,20 @@ class Atoms:
         for key in common if closed or not column.holes else ():
             others = tuple(value for other, value in values.items() if other != key)
             make: Any = partial(t.Among, of=term, values=(values[key],), others=others)
-            if self._open or not closed:
+            if self._mend or not closed:
                 make = partial(t.Equal, left=term, right=t.Constant(value=values[key]))
             bits = math.log2(len(values) - 1) + (not closed) + len(str(values[key]).split()) / 4
-            bits -= hint(self._topic, str(values[key]))
+            bits -= hint(self._scope.words - self._topic, text := str(values[key]))
             # Of an open set, nothing is known beyond the values that called for the step.
-            yield from (a for a in test(groups[key], bits, make) if not (self._open and a.negated))
+            yield from (a for a in test(groups[key], bits, make, text=text) if not (self._mend and a.negated))
         parts: dict[Any, int] = defaultdict(int)
         for key, value in values.items() if not column.holes else ():
             for part in self._parts(value):
                 parts[part] |= groups[key]
         telling = [p for p in parts if parts[p] != seen and self._is_plain(column, p)][:MAX_WORDS]
         for part in telling:
-            bits = math.log2(len(telling)) + OPERATION - hint(self._topic, str(part))
-            yield from test(
-                parts[part], bits, partial(t.Contains, whole=term, part=t.Constant(value=part))
-            )
+            make = partial(t.Contains, whole=term, part=t.Constant(value=part))
+            yield from test(parts[part], math.log2(len(telling)) + OPERATION, make, text=str(part))
 
     def _thresholds(self, column: Column, sizes: dict[Any, int]) -> Iterator[Atom]:
         sizes = {size: rows for size, rows in sizes.items() if size is not None and size == size}
@@ -139,9 +140,7 @@ class Atoms:
         related = (
             c
             for c in self._limits
-            if c.kind == column.kind
-            and column.steps
-            and (c.kind == "moment" or _are_related(c, column))
+            if c.kind == column.kind and column.steps and _are_related(c, column)
         )
         limits: list[Any] = [
             size
@@ -179,7 +178,7 @@ class Atoms:
                     if kind == "number":
                         make = partial(t.Less, left=left.term, right=right.term)
                     said = next((h for h in other.holes if self._says(h, less=left is one)), "")
-                    bits = OPERATION * (1 + bool(strangers)) - MARGIN * bool(said)
+                    bits = (UNLIKELY if strangers else OPERATION) - MARGIN * bool(said)
                     masks = _mask(x < y), _mask(x >= y)
                     yield from self._senses(*masks, bits, (left, right), make, asked_by=said)
 
@@ -242,21 +241,27 @@ class Atoms:
         bits: float,
         columns: tuple[Column, ...],
         make: Any,
+        text: str = "",
         **more: Any,
     ) -> Iterator[Atom]:
         """The test and its opposite. One that the request calls for may hold in every case."""
         absent = columns[0].absent | columns[-1].absent
-        bits += sum(map(self._bits, columns)) / len(columns) + bool(absent)
+        saving = self.hint(columns, text)
+        bits += fmean(c.bits - is_status(c.name) for c in columns) + bool(absent) - saving
         bits -= MARGIN * bool(self._scope.unread(columns))
+        related = self._is_related(columns, text)
         if true and (false or absent or more.get("asked_by")):
-            yield Atom(true, false | absent, bits, columns, make, **more)
+            yield Atom(true, false | absent, bits, columns, make, related=related, **more)
         if false and (true or absent):
             bits += MARGIN * bool(more.get("asked_by"))
-            yield Atom(false, true | absent, bits, columns, make, True, more.get("cut"))
+            yield Atom(false, true | absent, bits, columns, make, True, more.get("cut"), "", related)
 
-    def _bits(self, column: Column) -> float:
-        readers = hint(self._topic, " ".join(column.steps[-1:]))
-        return column.bits - hint(self._topic, column.name) - readers - is_status(column.name)
+    def hint(self, columns: Sequence[Column], text: str = "") -> float:
+        """The saving for the words that a test of `columns` for `text` shares with the topic."""
+        return hint(self._topic, _words(columns, text)) * (MEND if self._mend else 1)
+
+    def _is_related(self, columns: Sequence[Column], text: str = "") -> bool:
+        return bool(self._name & stems(_words(columns, text)))
 
     def _says(self, hole: str, *, less: bool) -> bool:
         """Whether the word before `hole` says that something is to be strictly less, or more."""
@@ -284,6 +289,11 @@ class Atoms:
         return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
 
 
+def _words(columns: Sequence[Column], text: str) -> str:
+    named = (column for column in columns if not isinstance(column.term, t.Ran))
+    return " ".join([*(name for c in named for name in (c.name, *c.steps[-1:])), text])
+
+
 def _is_in(value: Any, values: Any) -> bool:
     return isinstance(values, list) and value in values
 
@@ -303,8 +313,10 @@ def _reads_element(column: Column) -> bool:
 
 
 def _are_related(one: Column, other: Column) -> bool:
-    subjects = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
-    return one.steps == other.steps or bool(frozenset.intersection(*subjects))
+    """Whether their names or reads share a word. Any two dates that vary may be compared."""
+    ours, theirs = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
+    dated = one.kind == "moment" and not (one.is_steady or other.is_steady)
+    return dated or bool(ours & theirs - {"date"})
 
 
 def _mask(flags: np.ndarray) -> int:

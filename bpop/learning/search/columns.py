@@ -1,7 +1,7 @@
 """An expression with its value in every case, and the table of all that are at hand."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 import math
 import numpy as np
@@ -78,6 +78,10 @@ class Column:
         return kinds.pop() if len(kinds) == 1 else "mixed"
 
     @cached_property
+    def is_steady(self) -> bool:
+        return len(set(map(str, self.seen))) == 1
+
+    @cached_property
     def absent(self) -> int:
         return mask_of(value is ABSENT or value is None for value in self.values)
 
@@ -87,7 +91,7 @@ class Column:
         sizes = np.array(
             [_size(v) if type(v) in (str, int, float) else math.nan for v in self.values]
         )
-        if len(self.seen) > 1 and len(set(map(str, self.seen))) == 1:
+        if len(self.seen) > 1 and self.is_steady:
             sizes[[value is UNKNOWN for value in self.values]] = _size(str(self.seen[0]))
         return sizes
 
@@ -184,6 +188,7 @@ class Scope:
         self.columns: list[Column] = []
         self.listings: list[Listing] = []
         self.bar = MARGIN  # the bits that a rule must save over asking
+        self.words = frozenset[str]()  # the stems of the requests' wordings
         self.naming: set[str] = set()  # the holes that may say which thing is meant
         self.unused: set[str] = set()  # those that nothing reads yet
         self.fed: dict[str, set[str]] = {}  # by step, the holes that its result rests on
@@ -198,6 +203,13 @@ class Scope:
                 small = is_seen(value) and not (isinstance(value, dict | list) and len(value) > 100)
                 if small and (key := loose(value)) in case.passed:
                     index[key].append(column)
+
+    def remove(self, columns: Collection[Column]) -> None:
+        if gone := set(columns):
+            self.columns = [column for column in self.columns if column not in gone]
+            for own in (own for index in self._index for own in index.values()):
+                own[:] = [column for column in own if column not in gone]
+            self.pieces = 0, []
 
     def unread(self, columns: Sequence[Column]) -> set[str]:
         """The holes of `columns` that nothing else uses, not even the reads behind these columns."""
@@ -216,7 +228,7 @@ class Scope:
         """The scope inside a loop, where each row is an element of the case `owners` names."""
         inner = Scope([self.cases[owner] for owner in owners], self.redact)
         inner.unused, inner.fed, inner.bounds = self.unused, self.fed, self.bounds
-        inner.bar, inner.naming = self.bar, self.naming
+        inner.bar, inner.naming, inner.words = self.bar, self.naming, self.words
         inner.add(*parts, *(column.at(owners) for column in self.columns))
         return inner
 

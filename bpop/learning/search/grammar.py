@@ -102,7 +102,7 @@ def is_series(column: Column) -> bool:
 def ages(columns: Sequence[Column]) -> Iterator[Column]:
     """The days from one date to another."""
     moments = [c for c in cheapest(columns, "moment", 4 * MAX_OPERANDS) if not c.holes]
-    varying = [c for c in moments if len(set(c.seen)) > 1 or not c.steps][: MAX_OPERANDS // 2]
+    varying = [c for c in moments if not (c.is_steady and c.steps)][: MAX_OPERANDS // 2]
     for one, other in combinations(varying, 2):
         if one.steps or other.steps:
             days = applied("days_between", one, other, bits=0)
@@ -217,7 +217,7 @@ def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     """Texts that are built around other values."""
     rows = [row for row, value in enumerate(wanted) if isinstance(value, str)]
     every = pieces(scope)
-    telling = [c for c in every if c.holes or c.kind == "id" or len(set(map(str, c.seen))) > 1]
+    telling = [c for c in every if c.holes or c.kind == "id" or not c.is_steady]
     found = Counter(
         template_of(wanted[row], row, columns)
         for row in rows[:: 1 + len(rows) // WITNESSES]

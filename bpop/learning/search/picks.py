@@ -191,7 +191,7 @@ class Selection:
         for case, value in enumerate(whole.values):
             rows = [row for row in listing.rows.get(case, ()) if row in passing]
             best = _chosen(rows, end, measure)
-            if len(best) > 1 and not end:  # an agent stops looking once it has found its element
+            if len(best) > 1 and not end and where and t.steps_read(where):  # an agent stops looking once it has found its element
                 best = [
                     row
                     for row in best

@@ -29,6 +29,9 @@ MAX_ATOMS = 5  # a longer rule is one that nobody could check by reading
 Clauses = tuple[tuple[Atom, ...], ...]
 # "necessary" holds in every `yes`, "sufficient" in no `no`, and "mostly" just tends towards `yes`.
 Aim = Literal["exact", "necessary", "sufficient", "mostly"]
+# A "bold" search takes a longer rule that gets more cases right, if it is at all plausible. A "wary"
+# one keeps any such rule as a rival, also one that fewer cases bear out.
+Temper = Literal["plain", "bold", "wary"]
 
 
 class Fit(NamedTuple):
@@ -62,24 +65,25 @@ def best_rule(
     aim: Aim = "exact",
     most: int = MAX_ATOMS,
     *,
-    bold: bool = False,
+    temper: Temper = "plain",
 ) -> Fit | None:
-    """Only an exact rule comes with rivals. A `bold` search takes a longer rule that has fewer
-    exceptions, if it reads the same results and is at all plausible."""
+    """Only an exact rule comes with rivals."""
     search = _Search(atoms, yes, no, aim)
     if not yes or not no or not (found := search.run(most)):
         return None
     best, rows = found[0], yes | no
-    if bold:
-        plausible = (
-            rule
-            for rule in found
-            if rule.total < best.total + 2 * MARGIN and _steps(rule) <= _steps(best)
-        )
-        best = min(plausible, key=lambda rule: search.wrong(rule).bit_count())
+    plausible = [rule for rule in found if rule.total < best.total + 2 * MARGIN]
+    if temper == "bold":
+        own, right, wrong = _atoms(best), search.right(best), search.wrong(best)
+        alike = (rule for rule in plausible if all(a.related or a in own for a in _atoms(rule)))
+        fuller = (r for r in alike if not search.wrong(r) & ~wrong | right & no & ~search.right(r))
+        best = min(fuller, key=lambda rule: (search.wrong(rule).bit_count(), not _is_related(rule)))
     rivals: list[_Rule] = []
-    for rule in found if aim == "exact" else ():
-        close = rule.total < best.total + MARGIN and not search.wrong(rule) & ~search.wrong(best)
+    for rule in plausible if aim == "exact" else ():
+        lost = search.right(best) & ~search.right(rule) & (yes | no if temper == "plain" else no)
+        close = rule.total < best.total + MARGIN and not lost
+        close &= temper == "plain" or not _subjects(rule) < _subjects(best)
+        close |= temper == "wary" and not search.wrong(rule) & no
         if close and not any(_subjects(kept) <= _subjects(rule) for kept in (best, *rivals)):
             rivals.append(rule)
     conditions = [search.condition(best.clauses, twins=aim == "exact")]
@@ -96,6 +100,17 @@ def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
     return best_rule(atoms, slips, others, "necessary", most=2)
 
 
+def leaning(condition: t.Condition, verdict: bool) -> t.Condition:
+    """`condition`, but with `verdict` wherever its rivals disagree."""
+    if isinstance(condition, t.Not):
+        return t.Not(of=leaning(condition.of, not verdict))
+    if not isinstance(condition, t.Agree | t.And | t.Or):
+        return condition
+    kind = (t.Or if verdict else t.And) if isinstance(condition, t.Agree) else type(condition)
+    parts = (leaning(part, verdict) for part in condition.of)
+    return joined(kind, [own for p in parts for own in (p.of if isinstance(p, kind) else [p])])
+
+
 def joined(kind: Any, parts: Sequence[Any]) -> Any:
     distinct = [part for at, part in enumerate(parts) if part not in parts[:at]]
     return kind(of=tuple(distinct)) if len(distinct) > 1 else distinct[0]
@@ -104,12 +119,15 @@ def joined(kind: Any, parts: Sequence[Any]) -> Any:
 class _Search:
     def __init__(self, atoms: Sequence[Atom], yes: int, no: int, aim: Aim) -> None:
         self._yes, self._no, self._aim = yes, no, aim
-        self._counts = yes.bit_count(), no.bit_count()
+        some, others = yes.bit_count() or 1, no.bit_count() or 1
+        null = unexplained_bits(yes, no)
+        rates = [math.log2((some + others) / count) for count in (some, others)]
+        self._shares = [null * rate / (some * rates[0] + others * rates[1]) for rate in rates]
         self.used: list[Atom] = []
         # Atoms that agree on every case are one candidate, at the price of the cheapest.
         self._twins: dict[tuple[int, int], list[Atom]] = defaultdict(list)
         for atom in sorted(atoms, key=lambda atom: atom.bits):
-            if atom.true & yes and (atom.false & no or not atom.true & no):
+            if atom.true & yes and (atom.false & no or atom.presumed):
                 self._twins[self._signature(atom)].append(atom)
         self._atoms = [twins[0] for twins in self._twins.values()]
         # The more there are to choose from, the less any one match means.
@@ -132,11 +150,12 @@ class _Search:
     def _grown(self, rule: _Rule) -> Iterator[_Rule]:
         """Each atom must mend a mistake. Only the best test of each column is kept."""
         best: dict[object, _Rule] = {}
-        alarms, misses = rule.true & self._no, self._yes & ~rule.true
+        alarms, misses = rule.true & self._no, rule.false & self._yes
         before, last = _verdicts(rule.clauses[:-1]), _verdicts(rule.clauses[-1:])
+        was_related = _is_related(rule)
         for atom in self._atoms:
             length = rule.length + self._floor + atom.bits + bool(rule.clauses)
-            options = []
+            options, related = [], atom.related or was_related
             if atom.false & alarms:
                 true, false = before[0] | last[0] & atom.true, before[1] & (last[1] | atom.false)
                 options.append(((*rule.clauses[:-1], (*rule.clauses[-1], atom)), true, false))
@@ -145,12 +164,16 @@ class _Search:
                     ((*rule.clauses, (atom,)), rule.true | atom.true, rule.false & atom.false)
                 )
             for clauses, true, false in options:
-                total, key = length + self._cost(true, false), (atom.columns, len(clauses))
+                total, key = length + self._cost(true, false, related), (atom.columns, len(clauses))
                 if key not in best or total < best[key].total:
                     best[key] = _Rule(total, length, clauses, true, false)
         return iter(best.values())
 
-    def _cost(self, true: int, false: int) -> float:
+    def _cost(self, true: int, false: int, related: bool) -> float:
+        """Where the agent neither looked nor acted, the rule is taken to hold as often as elsewhere.
+
+        That does not go for a read that is named like the step: agents make it when they suspect.
+        """
         hits, misses = (true & self._yes).bit_count(), (false & self._yes).bit_count()
         alarms, rests = (true & self._no).bit_count(), (false & self._no).bit_count()
         barred = {"necessary": misses, "sufficient": alarms}.get(self._aim, 0)
@@ -160,9 +183,14 @@ class _Search:
             hits, alarms
         )
         said_no = (chance_bits if self._aim == "sufficient" else slip_bits)(rests, misses)
-        (some, others), size = self._counts, sum(self._counts)
-        unknown = (some - hits - misses) * math.log2(size / some)
-        return said_yes + said_no + unknown + (others - alarms - rests) * math.log2(size / others)
+        undecided = self._yes.bit_count() - hits - misses, self._no.bit_count() - alarms - rests
+        a_yes, a_no = self._shares
+        if not related:
+            a_no = max(a_no, math.log2((hits + misses + alarms + rests + 2) / (misses + rests + 1)))
+        return said_yes + said_no + undecided[0] * a_yes + undecided[1] * a_no
+
+    def right(self, rule: _Rule) -> int:
+        return rule.true & self._yes | rule.false & self._no
 
     def wrong(self, rule: _Rule) -> int:
         return rule.true & self._no | rule.false & self._yes
@@ -250,11 +278,13 @@ def _subject(atom: Atom) -> object:
     return tuple((column.steps, column.name) for column in atom.columns)
 
 
-def _steps(rule: _Rule) -> set[str]:
-    return {
-        step for clause in rule.clauses for atom in clause for c in atom.columns for step in c.steps
-    }
+def _atoms(rule: _Rule) -> list[Atom]:
+    return [atom for clause in rule.clauses for atom in clause]
+
+
+def _is_related(rule: _Rule) -> bool:
+    return any(atom.related for atom in _atoms(rule))
 
 
 def _subjects(rule: _Rule) -> frozenset[object]:
-    return frozenset(_subject(atom) for clause in rule.clauses for atom in clause)
+    return frozenset(map(_subject, _atoms(rule)))

@@ -23,6 +23,7 @@ STATED = 1.0  # naming a value of the request, which was put there to be used
 OPERATION = 2.0  # applying a function, or asking for what no rule gives
 UNLIKELY = 6.0  # a position in a list, a word that is no hole, a fixed date: seldom the reason
 HINT = 1.5  # the saving for each word that a field shares with what it would explain
+MEND = 3  # times that, for the reason of a write that puts something right
 PARTICULAR = 24.0  # stating an id, an address or a date outright
 
 
@@ -69,7 +70,7 @@ def stems(text: str) -> frozenset[str]:
 
 
 def hint(topic: frozenset[str], text: str) -> float:
-    return HINT * min(len(topic & stems(text)), 2) if topic else 0.0
+    return HINT * min(len(topic & stems(text)), 3) if topic else 0.0
 
 
 def mask_of(flags: Iterable[object]) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import Scope
 from bpop.learning.search.rules import MAX_ATOMS, best_rule, cause_of
-from bpop.learning.search.score import MARGIN, RISK, members, slip_bits
+from bpop.learning.search.score import MARGIN, PARTICULAR, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
 
@@ -57,7 +57,7 @@ def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
     chosen: list[Scored] = []
     while rows and len(chosen) < MAX_BRANCHES:
         best = max(candidates, key=lambda c: ((c.right & rows).bit_count(), -c.column.bits))
-        if not best.right & rows:
+        if (best.right & rows).bit_count() < (1 if best.column.bits < PARTICULAR else 2):
             break
         chosen.append(best)
         rows &= ~best.right

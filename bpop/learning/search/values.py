@@ -96,7 +96,7 @@ class Search:
         """A source for each field of some objects, such as the arguments of a step's calls."""
         rows = mask_of(map(is_seen, records))
         found: dict[str, Found] = {}
-        near: dict[Column, float] = {}
+        near: list[Column] = []
         names = Counter(name for record in records if is_seen(record) for name in record)
         for name, count in names.items():
             values = [own.get(name, UNKNOWN) if is_seen(own) else own for own in records]
@@ -117,11 +117,10 @@ class Search:
             elif count < (0.5 if t.steps_read(own.source) else USUAL) * rows.bit_count():
                 share = f"{self.step}.{name} ({count / rows.bit_count():.0%})"
                 found[str(name)] = Found(None, own.bits, left_out=[share])
-            for pick in own.picks:  # the call's other arguments are likely to be of the same element
-                near |= dict.fromkeys(parts := siblings(pick, FIELD - 1), pick.bits)
-                self.scope.add(*parts)
-        for column, bits in near.items():
-            column.bits = bits
+            # The call's other arguments are likely to be of the same element.
+            near += (parts := [part for pick in own.picks for part in siblings(pick, FIELD - 1)])
+            self.scope.add(*parts)
+        self.scope.remove(near)
         return found
 
     def value(self, name: str, values: Sequence[Any]) -> Found:
@@ -256,7 +255,8 @@ class Search:
             prose = (
                 all(len(str(v).split()) >= PROSE for v in target.seen) and len({*others}) == slips
             )
-            if slips <= allowed or (prose and 2 * slips <= size and not self._recurs(best, scored)):
+            once = prose and best.right.bit_count() == 1 < size
+            if (slips <= allowed and not once) or (prose and 2 * best.right.bit_count() >= size and not self._recurs(best, scored)):
                 found = self._with_rivals(target, best, scored)
                 found.prose = slips > allowed
                 if slips and not found.prose:
@@ -305,7 +305,8 @@ class Search:
             ):
                 picks += upcoming
                 found.source = joined(t.Agreed, [*(own.term for own in rivals), *upcoming])
-            found.picks = [replace(column, term=joined(t.Agreed, picks))]
+            known = any(column.term is own.term for own in self.scope.columns)
+            found.picks = [] if known else [replace(column, term=joined(t.Agreed, picks))]
             found.requires = [] if column.in_front else _uncut(column.listing)
         pairs = [(column.values[row], target.values[row]) for row in members(best.right)]
         for spelling in (

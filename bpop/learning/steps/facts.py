@@ -55,8 +55,10 @@ class Facts:
             if value.is_particular or len(value.distinct) > 1
         }
         self.scope.unused, self.scope.bounds = set(self.scope.naming), stated.bounds
+        self.scope.words = stated.stems
         # In a conversation, the reason for a choice is likelier to lie in words that no rule reads.
         self.scope.bar *= 4 if stated.free_form else 1
+        self.picked_for: dict[Column, str] = {}  # the step whose argument called for a pick
         self._terms: set[str] = set()
         now = Column(t.Now(), [case.now or UNKNOWN for case in cases], STATED + 1)
         today = applied("day", now, bits=0)
@@ -82,7 +84,7 @@ class Facts:
         named = {node.name for term in terms for node in t.walk(term) if isinstance(node, t.Slot)}
         return named.union(*(self.scope.fed.get(name, ()) for name in t.steps_read(*terms)))
 
-    def adopt(self, found: Found) -> None:
+    def adopt(self, found: Found, step: Step) -> None:
         """Take up the slots and the picks that an argument's source has brought."""
         nodes = (
             {n.name: n for n in t.walk(found.source) if isinstance(n, t.Slot)}
@@ -95,10 +97,9 @@ class Facts:
             for known, value in zip(self.known, values, strict=True):
                 known.slots.update({name: value} if is_seen(value) else {})  # type: ignore[attr-defined]
             self.add_columns([Column(nodes[name], values, FIELD - 1, name.rpartition(".")[2])])
-        for pick in found.picks:
-            self.add_columns(
-                siblings(pick, pick.bits) if len(pick.values) == len(self.cases) else ()
-            )
+        for pick in (pick for pick in found.picks if len(pick.values) == len(self.cases)):
+            self.add_columns(parts := siblings(pick, pick.bits))
+            self.picked_for |= dict.fromkeys(parts, step.name)
 
     def add(self, step: Step) -> None:
         """Find the step's result in each case, and offer its parts to later steps."""
@@ -184,7 +185,8 @@ class Facts:
         pairs = zip(listing.owners, listing.elements, strict=True)
         replies = [read(root, known[row], Focus(element)) for row, element in pairs]
         listing.add_parts(root, replies, (step.name,), bits)
-        added = listing.parts[first:]
+        added = [part for part in listing.parts[first:] if not _repeats(part, listing.elements)]
+        listing.parts[first:] = added
         for part in added:
             self._add_nested(t.Output(action=step.name), part)
         picks = {
@@ -299,6 +301,10 @@ class Facts:
                 group.insert(-1, column)
         if len(group) > 1:
             self.add_columns(list(_alternatives(group)))
+
+
+def _repeats(part: Column, elements: Sequence[Any]) -> bool:
+    return all(own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own))
 
 
 def _cap(lengths: Counter[int]) -> int | None:

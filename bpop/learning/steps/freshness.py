@@ -35,12 +35,7 @@ class Freshness:
             sorted((at, step.name) for step in writes for at in step.calls.get(row, ()))
             for row in range(len(facts.cases))
         ]
-        self._unsteady = {
-            step.name
-            for step in facts.steps.values()
-            if step.reads
-            and any(len({identity(r) for _, r in own}) > 1 for own in step.seen.values())
-        }
+        self._unsteady = {s.name for s in facts.steps.values() if s.reads and not s.is_steady}
         self._courses: dict[Column, Course | None] = {}
         self._again: dict[str, tuple[Step, list[str]]] = {}  # the reads that a guard may call for
         self.origins: dict[Column, Course] = {}  # of the columns that `before` has given
@@ -109,6 +104,7 @@ class Freshness:
             steps[name] = replace(
                 probe,
                 name=name,
+                when=probe.possible,
                 calls={},
                 seen={},
                 share=0.0,

@@ -50,7 +50,7 @@ def goal_of(facts: Facts, freshness: Freshness) -> Goal:
                 probe = check.course.probe
                 test = freshness.again(check.atom.condition(), probe, writes, "at the end")
                 freshness.adopt(test)
-                skipped = [t.Not(of=t.Ran(action=t.steps_read(test)[-1]))] if probe.when else []
+                skipped = [t.Not(of=t.Ran(action=t.steps_read(test)[-1]))] if probe.possible else []
                 goal.parts.append(
                     joined(t.Or, [*([t.Not(of=scope)] if scope else []), *skipped, test])
                 )
@@ -125,7 +125,7 @@ def _checks(facts: Facts, freshness: Freshness, rows: Sequence[int]) -> Iterator
         early = ~final & (1 << len(looks)) - 1
         scope = Scope([cases[row] for row, *_ in looks], facts.corpus.redact)
         values = Column(column.term, [value for *_, value in looks], column.bits, column.name)
-        for atom in Atoms(scope, final, early, about, open_sets=True).tests(values):
+        for atom in Atoms(scope, final, early, about, mend=True).tests(values):
             # It holds at the end of every case or, failing that, wherever the agent itself looked.
             ends = next((mask for mask in (final, final & own) if not mask & ~atom.true), 0)
             shown = {states[at][0] for at in members(ends)}

@@ -5,6 +5,7 @@ any other outcome. A case that did not look is no evidence either way. Where no 
 write, the plan asks; it never guesses.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from functools import partial
 from bpop.learning.options import Options
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Listing, is_seen, read
-from bpop.learning.search.rules import Fit, best_rule, cause_of, joined, unexplained_bits
+from bpop.learning.search.rules import Fit, Temper, best_rule, cause_of, joined, leaning, unexplained_bits
 from bpop.learning.search.score import (
     FIELD,
     MARGIN,
@@ -37,20 +38,22 @@ RARE = 0.2  # of the cases; the default least support of a write that no rule ex
 def guard_read(step: Step, facts: Facts) -> None:
     """A read is made wherever it can be, unless an exact rule spares it."""
     given = _context(step, facts)
+    step.possible = t.all_of(*given)
     yes, no = _evidence(step, facts, given)
     no &= mask_of(all(call.action != step.tool for call in case.calls) for case in facts.cases)
-    nearest = {*list(facts.steps)[-NEAREST:]}
+    nearest = {name for name in list(facts.steps)[-NEAREST:] if facts.steps[name].is_steady}
+    named = (name for name, own in facts.steps.items() if stems(own.tool) & stems(step.tool))
     columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
-        atoms = Atoms(facts.scope, yes, no, step.tool).of([*columns, *_ran(facts, facts.steps)])
-        fit = best_rule(atoms, yes, no, most=2)
+        atoms = Atoms(facts.scope, yes, no, step.tool).of([*columns, *_ran(step, facts, named)])
+        fit = best_rule(atoms, yes, no, most=1)
         if (
             fit
             and fit.saved > MARGIN * any(c.steps for a in fit.atoms for c in a.columns)
             and fit.true == yes
             and fit.false == no
         ):
-            given.append(fit.condition)
+            given.append(leaning(fit.condition, True))
             step.tallies["when"] = Tally((yes | no).bit_count())
     step.when = t.all_of(*given)
 
@@ -74,13 +77,17 @@ class Guards:
             step.tallies |= {"when": Tally(yes.bit_count())} if given else {}
             return
         atoms = self._atoms(step, yes, no)
-        fit = best_rule(atoms, yes, no, bold=self._options.rehearsed or step.name in self._covered)
+        # Nothing checks a run that a step has ended.
+        covered = step.name in self._covered
+        temper: Temper = "bold" if covered or self._options.rehearsed else "plain"
+        temper = "wary" if covered and step.ends else temper
+        fit = best_rule(atoms, yes, no, temper=temper)
         step.bits += min(unexplained_bits(yes, no), fit.bits if fit else 1e9)
-        if step.name in self._covered:
+        if covered:
             if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
-                fit = best_rule(atoms, yes, no, "sufficient", bold=True)
-            if fit and fit.saved > -MARGIN:
-                self._adopt(step, fit.condition, fit)
+                fit = None if step.ends else best_rule(atoms, yes, no, "sufficient", temper=temper)
+            if fit and fit.saved > (-2 * MARGIN if any(a.related for a in fit.atoms) else 0):
+                self._adopt(step, leaning(fit.condition, False), fit)
             else:
                 self.dropped.add(step.name)
         elif fit and self._believes(fit, atoms, yes, no):
@@ -151,6 +158,8 @@ class Guards:
     def _adopt(self, step: Step, condition: t.Condition, fit: Fit) -> None:
         self._freshness.adopt(fit.condition, _columns(fit))
         step.when = t.all_of(step.when, condition)
+        causes = (self._facts.steps[name].needless for name in t.steps_read(fit.condition))
+        step.needless = step.calls.keys() & set(members(fit.wrong)).union(*causes)
         step.tallies["when"] = Tally.of((fit.true | fit.false).bit_count(), self._cases(fit.wrong))
         self._facts.scope.unused -= {hole for column in _columns(fit) for hole in column.holes}
 
@@ -161,7 +170,8 @@ class Guards:
             no &= ~sum(1 << row for row in ending.calls)
         if step.loop and not isinstance(step.loop.over, t.Slot):
             each = t.Each(over=step.loop.over, where=step.loop.where, make=t.Item())
-            no &= mask_of(is_seen(own := read(each, known)) and own for known in facts.known)
+            lists = (read(each, known) for known in facts.known)
+            no &= mask_of(own is UNKNOWN or (is_seen(own) and own) for own in lists)
         # A write that a case made twice, as few do, may have been made and then taken back.
         twice = mask_of(
             row in step.calls and len(case.positions[case.keys[step.calls[row][0]]]) % 2 == 0
@@ -188,28 +198,30 @@ class Guards:
             self._freshness.before(step, column, earlier)
             for column in facts.scope.columns
             if readable.issuperset(column.steps)
+            and facts.picked_for.get(column, step.name) in (*earlier, step.name)
         ]
         # What a write that only some cases make gave back says little more than that it was made.
         partial_writes = {
             name for name in readable if not steps[name].reads and steps[name].share < 1
         }
         columns = [
-            replace(c, bits=c.bits + MARGIN) if partial_writes & {*c.steps} else c for c in columns
+            replace(c, bits=c.bits + UNLIKELY) if partial_writes & {*c.steps} else c for c in columns
         ]
-        columns += _ran(facts, [name for name in earlier if name in readable])
+        columns += _ran(step, facts, [name for name in earlier if name in readable])
         if self._words:
             columns.append(
                 Column(t.Request(), [c.request or UNKNOWN for c in facts.cases], UNLIKELY)
             )
-        about = " ".join([step.tool, *map(str, step.constants.values())])
-        maker = Atoms(facts.scope, yes, no, about, open_sets=step.name in self._covered)
+        about = step.about
+        mend = step.name in self._covered
+        maker = Atoms(facts.scope, yes, no, about, mend, _confirmation(step) * mend)
         atoms = maker.of(columns)
         for listing in (
             own for own in facts.scope.listings if readable.issuperset(own.whole.steps)
         ):
             atoms += _some_element(listing, facts, readable, about)
         return atoms + (
-            list(_as_before(step, columns, yes, no, facts)) if step.name in self._covered else []
+            list(_as_before(step, columns, yes, no, facts, maker)) if step.name in self._covered else []
         )
 
     def _cases(self, rows: int) -> list:  # type: ignore[type-arg]
@@ -244,10 +256,18 @@ def _evidence(step: Step, facts: Facts, given: Sequence[t.Condition]) -> tuple[i
     return yes, could & ~yes
 
 
-def _ran(facts: Facts, names: Iterable[str]) -> list[Column]:
-    steps = (facts.steps[name] for name in names)
-    optional = (step for step in steps if step.share < 1 and (step.when or not step.reads))
-    return [facts.column(t.Ran(action=step.name), FIELD - 1 + step.reads) for step in optional]
+def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
+    """A step that follows from a write mostly comes next after it."""
+    writes = [other for other in facts.steps.values() if not other.reads and other is not step]
+    latest = Counter(
+        max((at, w.name) for w in writes for at in (-1, *w.calls.get(row, ())) if at < own[0])[1]
+        for row, own in step.calls.items()
+        if writes
+    )
+    for write in (facts.steps[name] for name in names):
+        if write in writes and write.share < 1:
+            is_next = 2 * latest[write.name] > len(step.calls)
+            yield facts.column(t.Ran(action=write.name), FIELD - 1 + MARGIN * (not is_next))
 
 
 def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str) -> Iterator[Atom]:
@@ -279,7 +299,7 @@ def _no_element(listing: Listing, atom: Atom) -> t.Condition:
 
 
 def _as_before(
-    step: Step, columns: Sequence[Column], yes: int, no: int, facts: Facts
+    step: Step, columns: Sequence[Column], yes: int, no: int, facts: Facts, maker: Atoms
 ) -> Iterator[Atom]:
     """Agents that look only when something is wrong never show what right looks like. Then the
     write is due when the read that is named like it says just what it said in the logs."""
@@ -305,10 +325,17 @@ def _as_before(
             yield Atom(
                 true,
                 mask_of(map(is_seen, column.values)) & ~true,
-                FIELD + len(values),
+                FIELD + len(values) - maker.hint([column], " ".join(values.values())),
                 (column,),
-                partial(joined, t.Or, tests),
+                partial(joined, t.Or, tests), related=True, presumed=True,
             )
+
+
+def _confirmation(step: Step) -> str:
+    """The words that a write's reply always began with, which tend to name what it changed."""
+    replies = [own[0][1] for own in step.seen.values()]
+    lines = [stems(reply.partition("\n")[0]) for reply in replies if isinstance(reply, str)]
+    return " ".join(frozenset.intersection(*lines)) if lines else ""
 
 
 def _columns(fit: Fit) -> list[Column]:

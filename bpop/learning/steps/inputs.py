@@ -26,7 +26,7 @@ def bind(step: Step, facts: Facts) -> None:
         items[row] = [dict(params) for params in reversed(calls.values()) if params is not None]
     if not any(params for own in items.values() for params in own):
         return
-    items = {row: own for row, own in items.items() if own}
+    items = {row: own for row, own in items.items() if own and row not in step.needless}
     if step.reads and not facts.flat:  # to pass an empty argument is to pass none
         empty = {
             n
@@ -48,7 +48,7 @@ def bind(step: Step, facts: Facts) -> None:
     search = Search(
         facts.scope,
         step.name,
-        " ".join([step.tool, *map(str, step.constants.values())]),
+        step.about,
         facts.flat,
         asks=any(case.request for case in cases) or step.share < 0.9,
         dated=any(value.kind == "date" for value in facts.stated.values.values()),
@@ -141,7 +141,7 @@ def _asked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, 
 def _adopt(step: Step, found: Mapping[str, Found], items: Items, facts: Facts) -> None:
     """The entry under "" is the loop's."""
     for name, own in found.items():
-        facts.adopt(own)
+        facts.adopt(own, step)
         step.bits += own.bits
         step.left_out += own.left_out
         step.prose += [name] * own.prose

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from bpop.learning.cases import Case
 from bpop.plan import terms as t
+from bpop.plan.values import identity
 
 
 class Tally(NamedTuple):
@@ -32,6 +33,7 @@ class Step:
     seen: dict[int, list[tuple[int, Any]]] = field(default_factory=dict)  # when, and what result
     inputs: t.Inputs = field(default_factory=dict)
     when: t.Condition | None = None
+    possible: t.Condition | None = None  # the part of a read's `when` without which it has no call
     requires: t.Condition | None = None
     loop: t.Loop | None = None
     until: t.Until | None = None
@@ -39,10 +41,20 @@ class Step:
     types: dict[str, str] = field(default_factory=dict)
     ends: bool = False
     after: list[str] = field(default_factory=list)
+    needless: set[int] = field(default_factory=set)  # the cases that made it against its guard
     bits: float = 0.0  # of its rules, and of its calls given them
     left_out: list[str] = field(default_factory=list)  # optional parameters that it never passes
     prose: list[str] = field(default_factory=list)  # parameters that agents worded as they liked
     tallies: dict[str, Tally] = field(default_factory=dict)  # by part of the rule, or parameter
+
+    @property
+    def about(self) -> str:
+        return " ".join([self.tool, *map(str, self.constants.values())])
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether no case saw its result change."""
+        return all(len({identity(result) for _, result in own}) < 2 for own in self.seen.values())
 
     @property
     def rule(self) -> t.Rule:
