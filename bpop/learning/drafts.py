@@ -213,6 +213,7 @@ def _account(
         branches=any(isinstance(n, t.Switch) or getattr(n, "where", None) for n in nodes)
         or any(s.when for s in writes),
         reads_words=any(isinstance(node, t.Request) for node in nodes),
+        idle={c for row, c in enumerate(learned.facts.cases) if writes and not any(row in s.calls for s in writes)},
         wrong=wrong if writes or not tried else set(learned.facts.cases),
         repeats_failure=failing,
     )

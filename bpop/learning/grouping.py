@@ -165,7 +165,7 @@ def _learned(
     try:
         stated = Stated(requests.templates(sample) if requests else [])
         return learn(
-            own, sample, stated, options.within([run for c in cases for run in c.runs]), words=False
+            own, sample, stated, options.within([run for c in cases for run in c.runs]), words=False, once=True
         )
     except InputError:
         return None

@@ -89,18 +89,19 @@ def learn(
     *,
     words: bool = True,
     prune: bool = True,
+    once: bool = False,
 ) -> Learned:
     """With `words`, a guard may test for a word of the request. Without `prune`, every read stays.
 
     A write that goes against its guard is no evidence for its arguments either, so where there are
-    such writes, all is learned once more.
+    such writes, all is learned again, unless `once` is set.
     """
     for case in cases:
         corpus.redact.learn([[call.params, call.result] for call in case.calls])
     _check_size(cases)
     first = _learned(Facts(corpus, cases, stated), options, words, prune, {})
     needless = {step.name: step.needless for step in first.steps if step.needless and step.inputs}
-    if not needless:
+    if once or not needless:
         return first
     return _learned(Facts(corpus, cases, stated), options, words, prune, needless)
 

@@ -34,6 +34,7 @@ class Account:
     stated: Collection[str]  # the plan's constant texts, as words
     branches: bool  # whether it has any condition
     reads_words: bool
+    idle: Collection[Case]  # in which there was nothing to write
     wrong: Collection[Case]  # on which it differs from the agent
     repeats_failure: Collection[Case]  # on which it would write just what a failed run did
 
@@ -44,7 +45,10 @@ def accepted(
     """The wordings, and why each of the others is left out."""
     sound = [case for own in stated.templates for case in own.cases if case.solved]
     shown = {case.request for case in sound if case not in account.wrong}
-    holes = {name: _hole(name, value, shown, account) for name, value in stated.values.items()}
+    # A case with nothing to do does not show that a word makes no difference.
+    busy = {case.request for case in sound if case not in account.idle} & shown
+    used = {*account.passed_on, *account.tested}
+    holes = {name: _hole(name, value, shown if name in used else busy, account) for name, value in stated.values.items()}
     wordings, reasons = [], []
     for template in stated.templates[:MAX_WORDINGS]:
         if stated.free_form and (len(template.cases) == 1 and len(template.keys) > SHORT):
@@ -60,7 +64,7 @@ def accepted(
         ):
             reasons += [reason] * any(case.solved for case in template.cases)
         else:
-            wording = _wording(template, own, holes, {*account.passed_on, *account.tested})
+            wording = _wording(template, own, holes, used)
             literal = " ".join(key for key in pattern_of(wording.text) if isinstance(key, str))
             if redact(wording.text) == wording.text and not personal_kind("", literal):
                 wordings.append(wording)

@@ -58,7 +58,7 @@ class Atoms:
 
     def __init__(self, scope: Scope, yes: int, no: int, about: str, mend: bool = False, reply: str = "") -> None:
         self._scope, self._yes, self._no = scope, yes, no
-        self._name, self._topic, self._mend = stems(about), stems(f"{about} {reply}"), mend
+        self._topic, self._reply, self._mend = stems(about), stems(reply) - stems(about), mend
         self._limits: list[Column] = []  # the fields that never varied
 
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
@@ -258,10 +258,11 @@ class Atoms:
 
     def hint(self, columns: Sequence[Column], text: str = "") -> float:
         """The saving for the words that a test of `columns` for `text` shares with the topic."""
-        return hint(self._topic, _words(columns, text)) * (MEND if self._mend else 1)
+        saving = hint(self._topic, _words(columns, text)) + hint(self._reply, columns[0].name)
+        return saving * (MEND if self._mend else 1)
 
     def _is_related(self, columns: Sequence[Column], text: str = "") -> bool:
-        return bool(self._name & stems(_words(columns, text)))
+        return bool(self._topic & stems(_words(columns, text)))
 
     def _says(self, hole: str, *, less: bool) -> bool:
         """Whether the word before `hole` says that something is to be strictly less, or more."""

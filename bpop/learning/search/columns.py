@@ -162,6 +162,12 @@ class Listing:
             self.rows[owner].append(row)
         self.add_parts(t.Item(), self.elements, self.whole.steps)
 
+    @property
+    def uncut(self) -> list[t.Condition]:
+        """What shows that the list is whole."""
+        count = t.applying("count", self.whole.term)
+        return [t.Not(of=t.Equal(left=count, right=t.Constant(value=self.cap)))] if self.cap else []
+
     def holding(self, case: int, value: Any) -> Iterable[Column]:
         """The parts that have `value` in some element of this case's list."""
         if case not in self._index:

@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from heapq import nsmallest
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from bpop.learning.search.atoms import Atom
@@ -24,6 +25,7 @@ from bpop.plan import terms as t
 from bpop.plan.values import magnitude
 
 BEAM = 6
+BARRED = 1e6  # the bits of a rule that does not meet its aim, which may yet grow into one that does
 MAX_ATOMS = 5  # a longer rule is one that nobody could check by reading
 
 Clauses = tuple[tuple[Atom, ...], ...]
@@ -43,6 +45,7 @@ class Fit(NamedTuple):
     false: int
     wrong: int
     atoms: tuple[Atom, ...]  # its own, and its rivals'
+    related: bool  # whether it shares a word with what it explains
 
 
 class _Rule(NamedTuple):
@@ -91,7 +94,7 @@ def best_rule(
     saved = unexplained_bits(yes, no) - best.total
     verdicts = best.true & rows, best.false & rows, search.wrong(best)
     return Fit(
-        joined(t.Agree, conditions), best.total, best.length, saved, *verdicts, tuple(search.used)
+        joined(t.Agree, conditions), best.total, best.length, saved, *verdicts, tuple(search.used), _is_related(best)
     )
 
 
@@ -141,11 +144,17 @@ class _Search:
             grown = sorted((g for rule in beam for g in self._grown(rule)), key=lambda r: r.total)
             if not grown or (found and grown[0].total > found[0].total + 3 * MARGIN):
                 break
-            found = sorted(found + grown[: 4 * BEAM], key=lambda rule: rule.total)
-            hopeful = (rule for rule in grown if rule.length + 1 < found[0].total + MARGIN)
+            fair = islice(filter(self._is_fair, grown), 4 * BEAM)
+            found = sorted([*found, *fair], key=lambda rule: rule.total)
+            hopeful = (r for r in grown if not found or r.length + 1 < found[0].total + MARGIN)
             beam = list({_subjects(r): r for r in reversed(list(hopeful)[: 4 * BEAM])}.values())
             beam = nsmallest(BEAM, beam, key=lambda rule: rule.total)
-        return [rule for rule in found if rule.total < 1e6]
+        return found
+
+    def _is_fair(self, rule: _Rule) -> bool:
+        """A rule that misses more cases than it finds has only explained the slips."""
+        hits, misses = ((own & self._yes).bit_count() for own in (rule.true, rule.false))
+        return rule.total < BARRED and (hits >= misses or _is_related(rule))
 
     def _grown(self, rule: _Rule) -> Iterator[_Rule]:
         """Each atom must mend a mistake. Only the best test of each column is kept."""
@@ -178,7 +187,7 @@ class _Search:
         alarms, rests = (true & self._no).bit_count(), (false & self._no).bit_count()
         barred = {"necessary": misses, "sufficient": alarms}.get(self._aim, 0)
         if barred or not hits:
-            return 1e6 + barred - hits / 1e3
+            return BARRED + barred - hits / 1e3
         said_yes = (chance_bits if self._aim in ("necessary", "mostly") else slip_bits)(
             hits, alarms
         )

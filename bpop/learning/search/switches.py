@@ -57,7 +57,8 @@ def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
     chosen: list[Scored] = []
     while rows and len(chosen) < MAX_BRANCHES:
         best = max(candidates, key=lambda c: ((c.right & rows).bit_count(), -c.column.bits))
-        if (best.right & rows).bit_count() < (1 if best.column.bits < PARTICULAR else 2):
+        word = isinstance(best.column.term, t.Constant) and best.column.bits < PARTICULAR
+        if (best.right & rows).bit_count() < (1 if word else 2):
             break
         chosen.append(best)
         rows &= ~best.right

@@ -195,7 +195,7 @@ class Search:
             loop = t.Loop(over=t.Gather(of=keys, path=(None,)))
             parts = [replace(selection.key.at(rows), term=t.Item(), bits=1)]
         wrong = [*selection.strays, *(listing.owners[row] for row in members(rule.wrong))]
-        found = Found(None, bits, {self.scope.cases[row] for row in wrong}, _uncut(listing))
+        found = Found(None, bits, {self.scope.cases[row] for row in wrong}, listing.uncut)
         return Walk(
             loop, listing, self.scope.within(owners, parts), [own for _, own in pairs], found
         )
@@ -307,7 +307,7 @@ class Search:
                 found.source = joined(t.Agreed, [*(own.term for own in rivals), *upcoming])
             known = any(column.term is own.term for own in self.scope.columns)
             found.picks = [] if known else [replace(column, term=joined(t.Agreed, picks))]
-            found.requires = [] if column.in_front else _uncut(column.listing)
+            found.requires = [] if column.in_front else column.listing.uncut
         pairs = [(column.values[row], target.values[row]) for row in members(best.right)]
         for spelling in (
             ("lower", "upper", "capitalize", "title") if any(a != b for a, b in pairs) else ()
@@ -431,12 +431,6 @@ def siblings(pick: Picked, bits: float) -> list[Column]:
     """All parts of an element that has been picked."""
     parts = pick.listing.parts if pick.listing else []
     return [replace(pick.part(part), bits=bits) for part in parts]
-
-
-def _uncut(listing: Listing) -> list[t.Condition]:
-    count = t.applying("count", listing.whole.term)
-    full = t.Equal(left=count, right=t.Constant(value=listing.cap))
-    return [t.Not(of=full)] if listing.cap else []
 
 
 def _next_instead(column: Picked) -> list[t.Source]:

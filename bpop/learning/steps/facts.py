@@ -25,7 +25,7 @@ from bpop.learning.search.columns import (
     read,
 )
 from bpop.learning.search.picks import Picked, named_elements, only_element
-from bpop.learning.search.score import FIELD, STATED
+from bpop.learning.search.score import FIELD, STATED, UNLIKELY
 from bpop.learning.search.values import Found, siblings
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
@@ -69,7 +69,10 @@ class Facts:
             value = stated.values[name]
             opaque = value.is_personal or value.kind not in ("words", "number", "line")
             hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
-            self.add_columns([hole, *grammar.readings(hole, stated.values[name].kind, now, today)])
+            readings = list(grammar.readings(hole, value.kind, now, today))
+            # That "10:30" could be passed as it stands says nothing of "3:30".
+            hole.bits += UNLIKELY * any(own.values == hole.values for own in readings)
+            self.add_columns([hole, *readings])
 
     def column(self, term: Any, bits: float = FIELD, name: str = "") -> Column:
         values = [read(term, known) for known in self.known]

@@ -83,10 +83,13 @@ class Guards:
         temper = "wary" if covered and step.ends else temper
         fit = best_rule(atoms, yes, no, temper=temper)
         step.bits += min(unexplained_bits(yes, no), fit.bits if fit else 1e9)
-        if covered:
+        if fit and self.dropped.intersection(t.steps_read(fit.condition)):
+            self.dropped.add(step.name)  # with the write that it follows from
+        elif covered:
             if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
                 fit = None if step.ends else best_rule(atoms, yes, no, "sufficient", temper=temper)
-            if fit and fit.saved > (-2 * MARGIN if any(a.related for a in fit.atoms) else 0):
+            # A rule that is named like the write needs less evidence.
+            if fit and fit.saved > -2 * MARGIN * fit.related:
                 self._adopt(step, leaning(fit.condition, False), fit)
             else:
                 self.dropped.add(step.name)
@@ -207,7 +210,7 @@ class Guards:
         columns = [
             replace(c, bits=c.bits + UNLIKELY) if partial_writes & {*c.steps} else c for c in columns
         ]
-        columns += _ran(step, facts, [name for name in earlier if name in readable])
+        columns += _ran(step, facts, earlier[-NEAREST:])
         if self._words:
             columns.append(
                 Column(t.Request(), [c.request or UNKNOWN for c in facts.cases], UNLIKELY)
@@ -295,7 +298,9 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
 
 
 def _no_element(listing: Listing, atom: Atom) -> t.Condition:
-    return t.Empty(of=t.Each(over=listing.whole.term, where=atom.condition(), make=t.Item()))
+    """In a list that may have been cut, to find none is not to know."""
+    none = t.Empty(of=t.Each(over=listing.whole.term, where=atom.condition(), make=t.Item()))
+    return joined(t.Agree, [none, t.all_of(none, *listing.uncut)])
 
 
 def _as_before(
