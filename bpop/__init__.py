@@ -16,13 +16,22 @@ from bpop.moved import OldNames
 if TYPE_CHECKING:
     from bpop.errors import InputError
     from bpop.inference.posterior import Posterior
-    from bpop.learning.pipeline import infer
+    from bpop.learning.pipeline import infer, infer_plans
     from bpop.learning.replay import check
     from bpop.order import PartialOrder
     from bpop.plan.model import Plan
     from bpop.traces.readers import read_traces
 
-__all__ = ["InputError", "PartialOrder", "Plan", "Posterior", "check", "infer", "read_traces"]
+__all__ = [
+    "InputError",
+    "PartialOrder",
+    "Plan",
+    "Posterior",
+    "check",
+    "infer",
+    "infer_plans",
+    "read_traces",
+]
 
 _HOMES = {
     "InputError": "bpop.errors",
@@ -31,6 +40,7 @@ _HOMES = {
     "Posterior": "bpop.inference.posterior",
     "check": "bpop.learning.replay",
     "infer": "bpop.learning.pipeline",
+    "infer_plans": "bpop.learning.pipeline",
     "read_traces": "bpop.traces.readers",
 }
 

@@ -7,7 +7,7 @@ held-out split. Runs with no request and no id may be anybody's, so each counts 
 import json
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import takewhile
@@ -17,7 +17,7 @@ from bpop.learning.options import Options
 from bpop.plan.values import is_code, loose, parts_of
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
-from bpop.traces.model import Call, Trace, Traces
+from bpop.traces.model import Call, Trace, Traces, counted
 from bpop.traces.readers.times import time_of
 from bpop.traces.selection import usable
 
@@ -126,7 +126,9 @@ class Corpus:
     redact: Redactor
     notes: list[str]
     attempts: Mapping[str | None, Counter[str]]  # by request: the writes tried, also in vain
-    outvoted: list[Trace]
+    logged: Mapping[int, Trace] = field(
+        default_factory=dict
+    )  # each run as it was read, by its `id`
 
     @classmethod
     def of(cls, traces: Traces, options: Options) -> Self:
@@ -140,16 +142,34 @@ class Corpus:
             attempts[trace.request].update(
                 {c.action: 1 for c in trace.calls if not reads(c.action)}
             )
-        world, outvoted = World(chosen, effects), list[Trace]()
-        cases = list(_cases(chosen, world, reads, outvoted))
-        return cls(cases, effects, world, Redactor(marks=options.marks), notes, attempts, outvoted)
+        logged = dict(zip(map(id, chosen), traces, strict=True))
+        world = World(chosen, effects)
+        cases = list(_cases(chosen, world, reads))
+        kept = sum(len(case.runs) for case in cases if case.solved)
+        if outvoted := sum(run.status == "success" and bool(run.calls) for run in chosen) - kept:
+            notes = [
+                *notes,
+                f"Left out {counted(outvoted, 'run')} that others of the same case outvote.",
+            ]
+        return cls(cases, effects, world, Redactor(marks=options.marks), notes, attempts, logged)
 
     @property
     def solved(self) -> list[Case]:
         return [case for case in self.cases if case.solved]
 
     def only(self, cases: Sequence[Case]) -> Self:
-        return replace(self, cases=list(cases))
+        return replace(self, cases=list(cases), notes=[])
+
+    @property
+    def traces(self) -> Traces:
+        runs = (run for case in self.cases for run in (*case.runs, *case.failures))
+        return Traces({id(run): self.logged[id(run)] for run in runs}.values())
+
+    def story(self, case: Case) -> Any:
+        """Equal for conversations that end in the same writes to the same things."""
+        writes = (call for call in case.calls if not self.effects.only_reads(call.action))
+        passed = ((c.action, v) for c in writes for _, v in parts_of(dict(c.params or {})))
+        return frozenset(own for own in passed if is_code(own[1])) or case.number
 
     def sample(self) -> list[Case]:
         """A few hundred cases at random, and more of the unusual ones. The solved come first."""
@@ -173,9 +193,7 @@ class Corpus:
         return chosen
 
 
-def _cases(
-    runs: Sequence[Trace], world: World, reads: Any, outvoted: list[Trace]
-) -> Iterator[Case]:
+def _cases(runs: Sequence[Trace], world: World, reads: Callable[[str], bool]) -> Iterator[Case]:
     for number, own in enumerate(_alike(runs, world, reads)):
         variants: dict[Any, list[Trace]] = defaultdict(list)
         failures = [run for run in own if run.status != "success"]
@@ -184,17 +202,14 @@ def _cases(
             writes = Counter(key_of(c.action, c.params) for c in run.calls if not reads(c.action))
             variants[frozenset(writes.items())].append(run)
         most = max(map(len, variants.values()), default=0)
-        for alike in variants.values():
-            if OUTVOTED * len(alike) <= most:
-                outvoted += alike
-                continue
+        for alike in (alike for alike in variants.values() if OUTVOTED * len(alike) > most):
             alike.sort(key=lambda run: len(run.calls), reverse=not world.is_shared)
             yield Case(alike, _pooled(alike[0].calls, own, world), number, failures=failures)
         if not variants and own[0].request:
             yield Case(own, _pooled([], own, world), number, solved=False, failures=failures)
 
 
-def _alike(runs: Sequence[Trace], world: World, reads: Any) -> list[list[Trace]]:
+def _alike(runs: Sequence[Trace], world: World, reads: Callable[[str], bool]) -> list[list[Trace]]:
     """The runs of each case: those of one request in which no call had two answers."""
     groups: list[list[Trace]] = []
     known: dict[Any, list[tuple[dict[Any, int], list[Trace]]]] = defaultdict(list)

@@ -9,7 +9,8 @@ like no other, and runs with no request, are grouped by what they write.
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from itertools import chain, count
+from typing import NamedTuple
 
 from bpop.errors import InputError
 from bpop.learning.cases import Case, Corpus, Look
@@ -18,7 +19,6 @@ from bpop.learning.options import Options
 from bpop.learning.requests.holes import Stated, paired, pooled, values_in
 from bpop.learning.requests.templates import Requests, Template
 from bpop.learning.search.score import MARGIN
-from bpop.plan.values import loose
 from bpop.traces.grouping import LEAST_RUNS, procedures_in
 from bpop.traces.model import Traces, counted
 from bpop.traces.selection import MAX_GROUPS
@@ -26,54 +26,60 @@ from bpop.traces.selection import MAX_GROUPS
 ALIKE = 0.5  # of their words, that two wordings must share if their writes do not link them
 
 
-class Groups(NamedTuple):
+class Grouping(NamedTuple):
     corpora: dict[str, Corpus]  # by a name made of each procedure's writes
     note: str
 
 
-def grouped(corpus: Corpus, requests: Requests, options: Options, *, quick: bool = False) -> Groups:
-    """With `quick`, nothing is learned, and wordings that only seem alike stay together."""
+def grouped(corpus: Corpus, requests: Requests, options: Options) -> Grouping:
     templates = requests.templates(corpus.cases)
     free_form = Stated.is_free_form(templates)
-    families = _families([t for t in templates if not free_form or len(t.cases) > 1], corpus)
-    found: list[list[Case]] = []
-    for family in families:
-        parts = [family] if quick else _split(family, corpus, requests, options)
-        found += ([case for template in part for case in template.cases] for part in parts)
-    found = [cases for cases in found if _solved(cases) >= LEAST_RUNS]
+    families = _families([own for own in templates if not free_form or len(own.cases) > 1])
+    parts = (part for family in families for part in _split(family, corpus, requests, options))
+    found = [cases for part in parts if _solved(cases := _cases(part)) >= LEAST_RUNS]
     placed = {case for cases in found for case in cases}
     rest = [case for case in corpus.cases if case not in placed and (free_form or not case.request)]
-    found += [] if quick else _by_writes(rest, corpus, options)
-    if not found and not quick:
+    found += _by_writes(rest, corpus, options)
+    if not found:
         raise InputError(
-            f"Nothing recurs in these {counted(_runs(corpus.cases), 'run')}: no {LEAST_RUNS} successful "
-            "cases ask for the same thing, or write the same things in an orderly way. Group them by "
-            "a field of their own, or say which tools write with --writes."
+            f"Nothing recurs in these {counted(len(corpus.traces), 'run')}: no {LEAST_RUNS} "
+            "successful cases ask for the same thing, or write the same things in an orderly way. "
+            "Group them by a field of their own, or say which tools write with --writes."
         )
     corpora: dict[str, Corpus] = {}
     for cases in sorted(found, key=lambda cases: -_solved(cases))[:MAX_GROUPS]:
-        stem = name = _name(cases, corpus)
-        while name in corpora:
-            name = (
-                f"{stem}-{sum(own.startswith(stem) for own in corpora) + 1}"
-                if name == stem
-                else f"{name}_"
-            )
-        corpora[name] = corpus.only(cases)
-    others = _runs(corpus.cases) - sum(_runs(own.cases) for own in corpora.values())
-    remainder = f" Too little recurs in the other {counted(others, 'successful run')}." * bool(
-        others
-    )
-    return Groups(corpora, f"Found {counted(len(corpora), 'procedure')}.{remainder}")
+        stem = _name(cases, corpus)
+        names = chain([stem], (f"{stem}-{number}" for number in count(2)))
+        corpora[next(name for name in names if name not in corpora)] = corpus.only(cases)
+    note = f"Found {counted(len(corpora), 'procedure')}."
+    if others := _runs(corpus.cases) - sum(_runs(own.cases) for own in corpora.values()):
+        note += f" Too little recurs in the other {counted(others, 'successful run')}."
+    return Grouping(corpora, note)
 
 
-def _families(templates: Sequence[Template], corpus: Corpus) -> list[list[Template]]:
+def count_procedures(corpus: Corpus, requests: Requests) -> int:
+    """Those that are plainly apart: other wordings with mostly other writes, or no tool in common."""
+    templates = requests.templates(corpus.cases)
+    if templates and not Stated.is_free_form(templates):
+        families = (own for own in _families(templates) if _solved(_cases(own)) >= LEAST_RUNS)
+        kinds = [set().union(*(template.written for template in own)) for own in families]
+        least = ALIKE
+    else:
+        seen = Counter(frozenset(call.action for call in case.calls) for case in corpus.solved)
+        kinds, least = [set(tools) for tools, cases in seen.items() if cases >= LEAST_RUNS], 0
+    apart: list[set[str]] = []
+    for tools in sorted(filter(None, kinds), key=len, reverse=True):
+        if all(len(tools & other) <= least * len(tools) for other in apart):
+            apart.append(tools)
+    return len(apart)
+
+
+def _families(templates: Sequence[Template]) -> list[list[Template]]:
     """Wordings whose successful runs wrote something go first, since the others can only follow."""
     families: list[list[Template]] = []
-    for template in sorted(templates, key=lambda own: (not own.written, -_solved(own.cases)))[
-        : 5 * MAX_GROUPS
-    ]:
-        scores = [(_kinship(template, family, corpus), -at) for at, family in enumerate(families)]
+    ranked = sorted(templates, key=lambda own: (not own.written, -_solved(own.cases)))
+    for template in ranked[: 5 * MAX_GROUPS]:
+        scores = [(_kinship(template, family), -at) for at, family in enumerate(families)]
         best, at = max(scores, default=(0, 0))
         if best > 0:
             families[-at].append(template)
@@ -82,7 +88,7 @@ def _families(templates: Sequence[Template], corpus: Corpus) -> list[list[Templa
     return families
 
 
-def _kinship(template: Template, family: Sequence[Template], corpus: Corpus) -> float:
+def _kinship(template: Template, family: Sequence[Template]) -> float:
     """Above 0 if `template` may be another wording of `family`'s procedure."""
     words = max(
         len(template.words & own.words) / len(template.words | own.words | {""}) for own in family
@@ -118,9 +124,7 @@ def _split(
 
     def bits(templates: Sequence[Template]) -> float:
         if (key := frozenset(templates)) not in known:
-            known[key] = _learned(
-                [case for own in templates for case in own.cases], corpus, requests, options
-            )
+            known[key] = _learned(_cases(templates), corpus, requests, options)
         return learned.bits if (learned := known[key]) else 1e9
 
     if len(writing) < 2 or (bits(writing) < 1e9 and _is_clean(known[frozenset(writing)])):
@@ -133,7 +137,7 @@ def _split(
         else:
             parts.append([template])
     for template in (template for template in family if not template.written):
-        max(parts, key=lambda part: _kinship(template, part, corpus)).append(template)
+        max(parts, key=lambda part: _kinship(template, part)).append(template)
     return parts
 
 
@@ -165,7 +169,12 @@ def _learned(
     try:
         stated = Stated(requests.templates(sample) if requests else [])
         return learn(
-            own, sample, stated, options.within([run for c in cases for run in c.runs]), words=False, once=True
+            own,
+            sample,
+            stated,
+            options.within([run for c in cases for run in c.runs]),
+            words=False,
+            once=True,
         )
     except InputError:
         return None
@@ -192,6 +201,10 @@ def _name(cases: Sequence[Case], corpus: Corpus) -> str:
         tool for tool, _ in tools.most_common() if not corpus.effects.only_reads(tool)
     ] or list(tools)
     return "+".join(named[:3]) + (f"+{len(named) - 3}_more" if len(named) > 3 else "")
+
+
+def _cases(templates: Sequence[Template]) -> list[Case]:
+    return [case for template in templates for case in template.cases]
 
 
 def _solved(cases: Sequence[Case]) -> int:

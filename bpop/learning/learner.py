@@ -18,7 +18,7 @@ from bpop.learning.steps.goal import goal_of
 from bpop.learning.steps.guards import Guards, guard_read
 from bpop.learning.steps.inputs import bind
 from bpop.learning.steps.roles import Roles
-from bpop.learning.steps.step import Step, Tally, ancestors
+from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 from bpop.plan.model import Knowledge
 from bpop.plan.values import same
@@ -106,7 +106,9 @@ def learn(
     return _learned(Facts(corpus, cases, stated), options, words, prune, needless)
 
 
-def _learned(facts: Facts, options: Options, words: bool, prune: bool, needless: Mapping[str, set[int]]) -> Learned:
+def _learned(
+    facts: Facts, options: Options, words: bool, prune: bool, needless: Mapping[str, set[int]]
+) -> Learned:
     cases, stated = facts.cases, facts.stated
     for step in Roles(facts).steps():
         step.needless = needless.get(step.name, set())

@@ -1,14 +1,13 @@
-"""What a user may say about learning, and what learning gives back."""
+"""What a user may say about learning."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 from bpop.errors import InputError, unknown
-from bpop.plan.model import Knowledge
 from bpop.traces.effects import Effects
 from bpop.traces.model import Trace
-from bpop.traces.selection import REPEATS, Selection, effects_of
+from bpop.traces.selection import REPEATS, effects_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,9 +45,3 @@ class Options:
             return {a for a in actions if {a, a.rpartition("#")[0], a.partition("(")[0]} & tools}
 
         return replace(self, require=called(self.require), keep=called(self.keep))
-
-
-class Procedure(NamedTuple):
-    selection: Selection  # the runs by step, from which the order is inferred
-    knowledge: Knowledge
-    findings: dict[str, Any]  # for a plan's diagnostics

@@ -4,14 +4,15 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bpop.learning.flat import learn_inputs
 from bpop.inference.posterior import Posterior
 from bpop.inference.sampling import sample
 from bpop.inference.settings import Settings
-from bpop.learning.drafts import procedure_of, typical_seconds, with_word
+from bpop.learning.drafts import procedure_of, procedures_of
+from bpop.learning.flat import learn_inputs
+from bpop.learning.options import Options
+from bpop.learning.procedure import Procedure, typical_seconds, with_word
 from bpop.order import Pair
-from bpop.plan.model import Knowledge
-from bpop.learning.options import Options, Procedure
+from bpop.plan.model import Knowledge, Plan
 from bpop.traces.readers import read_traces
 from bpop.traces.selection import Selection
 
@@ -61,6 +62,22 @@ def infer(
     if procedure.knowledge.decides and "sampler" not in settings:
         chosen = replace(chosen, sampler="auto")
     return posterior_of(procedure.selection, procedure.knowledge, chosen, None, procedure.findings)
+
+
+def infer_plans(
+    traces: Any, *, group_by: str = "auto", seed: int = 0, **options: Any
+) -> dict[str, Plan]:
+    """A plan for each procedure of a mixed log, by name. `executors.run` chooses among them.
+
+    `group_by` is a field of the runs' records, or "auto" to group by what was asked. The `options`
+    are `min_support`, `repeats`, `ignore`, `require`, `flat`, `reads`, `writes` and `marks`.
+    """
+    groups = procedures_of(read_traces(traces), Options(**options), group_by).found
+    settings, plans = Settings(sampler="auto", seed=seed), {}
+    for name, (_, _, (selection, knowledge, findings)) in groups.items():
+        plan = posterior_of(selection, knowledge, settings, None, findings).plan()
+        plans[name] = plan.model_copy(update={"name": name})
+    return plans
 
 
 def posterior_of(

@@ -8,25 +8,25 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import permutations
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any, Literal, NamedTuple, get_args
 
-from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
-from bpop.learning.cases import World, key_of
 from bpop.files.storage import PathLike
-from bpop.plan.folder import load_plans
-from bpop.plan.reading import NotUnderstood, read_alone, read_request
-from bpop.traces.readers.times import time_of
+from bpop.learning.cases import World, key_of
+from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
 from bpop.plan import steps
 from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
+from bpop.plan.folder import load_plans
 from bpop.plan.model import Plan
+from bpop.plan.reading import NotUnderstood, read_alone, read_request
 from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
 from bpop.plan.values import decoded, identity, loose, same
 from bpop.privacy.redact import MASK, Redactor
 from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace, counted
 from bpop.traces.readers import read_traces
+from bpop.traces.readers.times import time_of
 from bpop.traces.selection import effects_of, usable
 
 Outcome = Literal["same", "handed_back", "different", "unsettled"]
@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
     reason: str = ""  # the first difference, or why the plan stopped
     questions: int = 0  # the model calls that its steps took; the record stood in for the model
     unread: bool = False  # whether the request matched no wording, so that the record read it too
+    surplus: bool = False  # whether the agent made further writes, which may have been needless
     plan: str = ""  # of several, the one that the request asked for
 
     @property
@@ -66,6 +67,7 @@ class Check:
             **counts,
             "alone": alone,
             "answered": counts["same"] - alone,
+            "surplus": sum(verdict.surplus for verdict in self.verdicts),
         }
 
     @property
@@ -105,34 +107,36 @@ def check(
     Of several plans, each run gets the one that its request asks for. A tool reads if the log says
     so, or else `reads` and `writes`, or else the plan, or its name.
     """
-    plans = (
-        {"": plan}
-        if isinstance(plan, Plan)
-        else plan
-        if isinstance(plan, Mapping)
-        else load_plans(plan)
-    )
-    traces, tools = (
-        read_traces(traces),
-        {own.tool(a) for own in plans.values() for a in own.actions},
-    )
-    runs = usable(traces, ignore=ignore, require=tools)
+    if isinstance(plan, Plan):
+        plans: Mapping[str, Plan] = {"": plan}
+    else:
+        plans = plan if isinstance(plan, Mapping) else load_plans(plan)
+    tools = {own.tool(action) for own in plans.values() for action in own.actions}
+    runs = usable(traces := read_traces(traces), ignore=ignore, require=tools)
     stored = (own.diagnostics.get("reads") for own in plans.values())
     learned = [str(tool) for own in stored if isinstance(own, list) for tool in own]
     effects = effects_of(runs, [*reads, *learned], writes)
     world = World(usable(traces, ignore=ignore, require=tools, failed_too=True), effects)
-    replayers = {name: Replayer(own, effects, world, runs) for name, own in plans.items()}
+    return Check(list(map(Replayers(plans, effects, world, runs).replay, runs)), runs.notes)
 
-    def replay(run: Trace) -> Verdict:
+
+class Replayers:
+    """Of several plans, each run gets the one that its request asks for."""
+
+    def __init__(
+        self, plans: Mapping[str, Plan], effects: Effects, world: World, runs: Sequence[Trace]
+    ) -> None:
+        self._plans = plans
+        self._replayers = {name: Replayer(own, effects, world, runs) for name, own in plans.items()}
+
+    def replay(self, run: Trace) -> Verdict:
+        if len(self._plans) == 1:
+            return next(iter(self._replayers.values())).replay(run)
         try:
-            name = (
-                read_alone(plans, run.request or "").plan if len(plans) > 1 else next(iter(plans))
-            )
+            name = read_alone(self._plans, run.request or "").plan
         except NotUnderstood as doubt:
-            return Verdict(run.id, "handed_back", doubt.reason)
-        return replayers[name].replay(run)._replace(plan=name * (len(plans) > 1))
-
-    return Check(list(map(replay, runs)), runs.notes)
+            return Verdict(run.id, "handed_back", doubt.reason, unread=True)
+        return self._replayers[name].replay(run)._replace(plan=name)
 
 
 class _Different(Exception):
@@ -185,7 +189,7 @@ class Replayer:
             redact = Redactor(marks=self.plan.marks)
             redact.learn([[call.params, call.result] for call in trace.calls])
             reason = redact(reason)
-        return Verdict(trace.id, outcome, reason, replay.questions, unread)
+        return Verdict(trace.id, outcome, reason, replay.questions, unread, replay.surplus)
 
 
 class _Replay:
@@ -206,7 +210,7 @@ class _Replay:
         self._used: set[int] = set()  # the positions of the calls that the plan has made
         self._made: dict[str, list[int]] = defaultdict(list)  # those, by step
         self._gap: Unrecorded | None = None
-        self.questions = 0
+        self.questions, self.surplus = 0, False
         self.stale: set[str] = set()  # the reads that were fed a result from another moment
         self.grounds: set[str] = set()  # the steps behind the latest decision
 
@@ -226,6 +230,7 @@ class _Replay:
                 self.grounds |= set(steps_read(*plan.terms(action)))
             lacking = f"the plan would not call {_shown(self._calls[at])}"
             if ended or any(isinstance(node, Output) for node in walk(plan.goal or Rule())):
+                self.surplus = True
                 raise Unrecorded(f"{lacking}, and the record does not show that it was needed")
             raise _Different(lacking)
         self._check_order()

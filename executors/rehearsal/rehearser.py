@@ -19,10 +19,10 @@ from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
 from bpop.learning.drafts import draft_of, procedure_of
 from bpop.learning.logged_slots import recorded_slots
+from bpop.learning.options import Options, Procedure
 from bpop.learning.pipeline import posterior_of
 from bpop.plan.model import Plan
 from bpop.plan.steps import stated_slots
-from bpop.learning.options import Options, Procedure
 from bpop.traces.model import Trace, Traces, counted
 from bpop.traces.selection import Selection, usable
 from executors.rehearsal.repairs import Repairer

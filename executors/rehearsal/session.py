@@ -9,9 +9,9 @@ from typing import Any
 from bpop.errors import InputError, unknown
 from bpop.files.storage import PathLike, locked
 from bpop.inference.settings import Settings
+from bpop.learning.options import Options
 from bpop.plan.model import Plan
 from bpop.privacy.redact import Redactor
-from bpop.learning.options import Options
 from bpop.traces.readers import read_traces
 from executors.backends import Backend, BackendSpec
 from executors.backends.python.backend import as_backend, load_module

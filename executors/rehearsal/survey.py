@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from bpop.learning.cases import Look
 from bpop.learning.logged_slots import recorded_slots
 from bpop.plan import steps
 from bpop.plan.evaluate import Known, Unbound
 from bpop.plan.model import Plan
 from bpop.plan.terms import Loop, Rule
 from bpop.plan.values import same
-from bpop.learning.cases import Look
 from bpop.traces.model import Call, Trace
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
 from executors.rehearsal.stage import Outcome

@@ -7,9 +7,10 @@ from collections import Counter
 from pathlib import Path
 
 import bpop
-from bpop.learning.drafts import draft_of, procedure_of
-from bpop.learning.replay import OUTCOMES, Verdict
+from bpop.learning.drafts import procedure_of
 from bpop.learning.options import Options
+from bpop.learning.procedure import draft_of
+from bpop.learning.replay import OUTCOMES, Verdict
 from bpop.traces.model import Traces
 from bpop.traces.selection import group_by, usable
 from harness.agents import Habits, Procedure

@@ -15,7 +15,7 @@ MAX_SHOWN = 10  # of each outcome
 
 @reads_logs
 def check(
-    plan: Annotated[str, typer.Argument(help="A plan file, or its folder.")],
+    plan: Annotated[str, typer.Argument(help="A plan file, or a folder of one or several.")],
     files: LogFiles,
     as_json: JsonFlag = False,
     ignore: Ignored = None,
@@ -26,10 +26,12 @@ def check(
 ) -> None:
     """Would a plan have done what the agent did? Calls nothing, and exits 1 if a run differs."""
     from bpop.learning import replay
-    from harness.datasets.plans import load_plan
+    from harness.datasets.plans import load_plans
 
-    loaded = load_plan(plan)
-    marked = loaded.model_copy(update={"marks": loaded.marks | reading.marks})
+    marked = {
+        name: own.model_copy(update={"marks": own.marks | reading.marks})
+        for name, own in load_plans(plan).items()
+    }
     kinds = {"ignore": ignore or (), "reads": reads or (), "writes": writes or ()}
     checked = replay.check(marked, reading.read(files), **kinds)
     if not checked.verdicts:

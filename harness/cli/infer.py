@@ -1,7 +1,6 @@
 """`bpop infer`."""
 
 import json
-import re
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,18 +9,28 @@ import typer
 
 from bpop.errors import InputError, unknown
 from harness.cli.plan_view import MAX_EDGES_SHOWN as MAX_EDGES_SHOWN
-from harness.cli.plan_view import Ignored, Reads, Writes, publish
+from harness.cli.plan_view import (
+    GroupBy,
+    Ignored,
+    Reads,
+    Writes,
+    announce,
+    folders_for,
+    publish,
+    show_assessment,
+)
 from harness.cli.reading import LogFiles, Reading, reads_logs
 from harness.cli.shell import JsonFlag, option_in, progress_bar, say
 
 if TYPE_CHECKING:
     from bpop.inference.posterior import Posterior
     from bpop.inference.settings import Settings
-    from bpop.learning.options import Options, Procedure
+    from bpop.learning.drafts import Groups
+    from bpop.learning.options import Options
+    from bpop.learning.procedure import Procedure
     from bpop.traces.model import Traces
 
 Names = list[str] | None
-Group = tuple["Traces", "Options", "Procedure"]
 
 
 @reads_logs
@@ -29,9 +38,7 @@ def infer(
     files: LogFiles,
     out: Annotated[Path, typer.Option(help="For the plan and its report.")] = Path("results/infer"),
     as_json: JsonFlag = False,
-    group_by: Annotated[
-        str | None, typer.Option(help="Make one plan per value of this field, or auto.")
-    ] = None,
+    group_by: GroupBy = None,
     min_support: Annotated[
         float | None,
         option_in(
@@ -78,6 +85,7 @@ def infer(
     """Learn a plan from an agent's logs, and explain it."""
     from bpop.inference.estimate import check_estimator
     from bpop.inference.settings import Settings
+    from bpop.learning.assessment import assess
     from bpop.learning.options import Options
 
     settings = Settings(
@@ -101,16 +109,21 @@ def infer(
         marks=reading.marks,
         flat=flat,
     )
-    groups = _groups(reading.read(files), group_by, options, pins, apart)
+    traces = reading.read(files)
+    groups, notes = _groups(traces, group_by, options, pins, apart)
+    with progress_bar() as bar:
+        bar.add_task("Checking on held-out cases", total=None)
+        procedures, verdict = assess(traces, options, groups, group_by)
+    show_assessment(verdict, stderr=as_json)
+    for note in notes:
+        say(note, stderr=True)
 
-    out.mkdir(parents=True, exist_ok=True)
     plans = {}
-    for name, folder in _folders(out, list(groups)).items():
-        if group_by:
-            say(f"\n{group_by} {name}", "bold", stderr=True)
-        posterior = _sample(groups[name], settings)
+    for name, folder in folders_for(out, list(groups)).items():
+        brief = announce(group_by, name, len(groups))
+        posterior = _sample(procedures[name], settings, quiet=brief)
         plan = posterior.plan(estimator, alpha).model_copy(update={"name": name or None})
-        publish(folder, plan, posterior, groups[name][2].selection, stderr=as_json)
+        publish(folder, plan, posterior, procedures[name].selection, stderr=as_json, brief=brief)
         plans[name] = plan.to_dict()
         if posterior.diagnostics.stopped == "interrupted":
             break
@@ -124,46 +137,33 @@ def _groups(
     options: "Options",
     pins: list[tuple[str, str]],
     apart: list[tuple[str, str]],
-) -> dict[str, Group]:
+) -> "Groups":
     """What the user says of an action holds in the groups that have it."""
-    from bpop.learning.drafts import procedure_of, with_word
-    from bpop.traces.selection import group_by
+    from bpop.learning.drafts import procedures_of
+    from bpop.learning.procedure import with_word
 
-    groups: dict[str, Group] = {}
-    if not field:
-        groups[""] = traces, options, procedure_of(traces, options)
-    else:
-        split = group_by(traces, field, effects=options.effects(traces), ignore=options.ignore)
-        for name, runs in split.items():
-            own = options.within(runs)
-            try:
-                groups[name] = runs, own, procedure_of(runs, own)
-            except InputError as error:
-                say(f"No plan for {name}: {error}", "yellow", stderr=True)
-    if not groups:
-        raise InputError("no group gives a plan")
-    planned = dict.fromkeys(chain(*(group[2].selection.actions for group in groups.values())))
+    groups = procedures_of(traces, options, field)
+    planned = dict.fromkeys(
+        chain(*(own.procedure.selection.actions for own in groups.found.values()))
+    )
     for stranger in {*options.require, *options.keep, *chain(*apart)} - set(planned):
         raise unknown("action", stranger, planned)
-    for name, (runs, own, procedure) in groups.items():
-        actions = {*procedure.selection.actions}
+    for name, group in groups.found.items():
+        actions = {*group.procedure.selection.actions}
         word = ([pair for pair in pairs if {*pair} <= actions] for pairs in (pins, apart))
-        groups[name] = runs, own, with_word(procedure, *word)
+        groups.found[name] = group._replace(procedure=with_word(group.procedure, *word))
     return groups
 
 
-def _sample(group: Group, settings: "Settings") -> "Posterior":
+def _sample(procedure: "Procedure", settings: "Settings", *, quiet: bool) -> "Posterior":
     # Only now that the input is known to be good is the sampler worth its import.
-    from bpop.learning.drafts import held_out
     from bpop.learning.pipeline import posterior_of
 
-    traces, options, (selection, knowledge, findings) = group
-    for note in selection.notes:
+    selection, knowledge, findings = procedure
+    for note in () if quiet else selection.notes:
         say(note, stderr=True)
     with progress_bar() as bar:
         task = bar.add_task("Preparing (the first run compiles)", total=1)
-        if checked := held_out(traces, options):
-            findings = findings | {"held_out": {**checked.counts, "summary": checked.summary()}}
 
         def show(share: float) -> None:
             bar.update(task, description="Sampling", completed=share)
@@ -186,13 +186,3 @@ def _pairs(texts: Names, flag: str, mark: str) -> list[tuple[str, str]]:
             raise InputError(f"{flag} takes two actions, as in 'a{mark}b', not {text!r}")
         pairs.append((names[0], names[1]))
     return pairs
-
-
-def _folders(out: Path, groups: list[str]) -> dict[str, Path]:
-    """A folder for each group, whatever its name holds, and on any file system."""
-    if groups == [""]:
-        return {"": out}
-    names = [re.sub(r"[^\w-]+", "_", group)[:60].strip("_") or "group" for group in groups]
-    clash = len({name.casefold() for name in names}) < len(names)
-    unique = (f"{number}-{name}" if clash else name for number, name in enumerate(names, 1))
-    return {group: out / name for group, name in zip(groups, unique, strict=True)}

@@ -1,7 +1,11 @@
 """What the commands that learn or check a plan share: some flags, and how a plan is shown."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 from harness.cli.shell import option_in, say, show_table
 
@@ -12,7 +16,12 @@ if TYPE_CHECKING:
     from bpop.traces.selection import Selection
 
 MAX_EDGES_SHOWN = 60
+MAX_PLANS_SHOWN = 8  # in full; more get a line each
 
+GroupBy = Annotated[
+    str | None,
+    typer.Option(help="Make one plan per value of this field; with auto, per thing asked."),
+]
 Ignored = Annotated[
     list[str] | None, option_in("Actions", "Leave out an action, or a pattern: 'Describe*'.")
 ]
@@ -25,8 +34,58 @@ Writes = Annotated[
 ]
 
 
+def folders_for(out: Path, groups: list[str]) -> dict[str, Path]:
+    """A folder for each group, whatever its name holds, and on any file system."""
+    from bpop.files.storage import set_aside
+    from bpop.plan.folder import FILE
+
+    out.mkdir(parents=True, exist_ok=True)
+    if groups == [""]:
+        return {"": out}
+    names = [re.sub(r"[^\w-]+", "_", group)[:60].strip("_") or "group" for group in groups]
+    clash = len({name.casefold() for name in names}) < len(names)
+    unique = (f"{number}-{name}" if clash else name for number, name in enumerate(names, 1))
+    folders = {group: out / name for group, name in zip(groups, unique, strict=True)}
+    if (out / FILE).exists():
+        set_aside(out / FILE)
+        say(f"Renamed the earlier {out / FILE}, which would hide these plans.", stderr=True)
+    if others := sorted({own.parent for own in out.glob(f"*/{FILE}")} - {*folders.values()}):
+        earlier = ", ".join(own.name for own in others[:MAX_PLANS_SHOWN])
+        say(
+            f"{out} also holds earlier plans, which a run may choose: {earlier}",
+            "yellow",
+            stderr=True,
+        )
+    return folders
+
+
+def announce(field: str | None, name: str, plans: int) -> bool:
+    """Begin a group's part of the output. Returns whether that part is to be one line."""
+    brief = plans > MAX_PLANS_SHOWN
+    if field and not brief:
+        say(f"\n{field} {name}", "bold", stderr=True)
+    return brief
+
+
+def show_assessment(assessment: Mapping[str, Any], *, stderr: bool) -> None:
+    say(
+        assessment["headline"],
+        "bold green" if assessment["sound"] else "bold yellow",
+        stderr=stderr,
+    )
+    say(" ".join(assessment["evidence"]), stderr=stderr)
+    for advice in assessment["advice"]:
+        say(f"- {advice}", stderr=stderr)
+
+
 def publish(
-    folder: Path, plan: "Plan", posterior: "Posterior", selection: "Selection", *, stderr: bool
+    folder: Path,
+    plan: "Plan",
+    posterior: "Posterior",
+    selection: "Selection",
+    *,
+    stderr: bool,
+    brief: bool = False,
 ) -> None:
     """Write the plan with its report, and show it."""
     from bpop.explanation.explain import explain
@@ -38,6 +97,20 @@ def publish(
     why = explain(plan, selection)
     plan.diagnostics["warnings"] = why.warnings
     unwritten = write_plan_files(folder, plan, posterior, why)
+    assessment = plan.diagnostics.get("assessment")
+    if brief:
+        tell(
+            f"Wrote {folder / 'plan.json'}. {assessment['headline'] if assessment else ''}".strip()
+        )
+        return
+    if assessment and plan.name:
+        show_assessment(assessment, stderr=stderr)
+    for wording in (plan.wordings or ())[:MAX_PLANS_SHOWN]:
+        tell(f"Acts on: {wording.text}")
+    if plan.wordings == ():
+        tell(
+            "It holds no wording, so it acts only if it is given its slots, or a model reads for it."
+        )
     _show_edges(why, stderr)
     tell("Critical path: " + " -> ".join(why.critical_path))
     tell(f"Expected speed-up: {why.speed_up}.")
@@ -53,11 +126,6 @@ def publish(
     if guessed := plan.diagnostics.get("guessed"):
         tell(f"Taken by name only to read (--writes corrects that): {', '.join(guessed)}")
     tell(why.saturation)
-    if checked := plan.diagnostics.get("held_out"):
-        tell(
-            f"Held out of the learning: {checked['summary']}",
-            "red" if checked["different"] else None,
-        )
     for warning in (*why.warnings, *unwritten):
         tell(warning, "yellow")
     tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else "red")

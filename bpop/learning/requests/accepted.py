@@ -12,7 +12,7 @@ from bpop.learning.requests.holes import Stated, Value
 from bpop.learning.requests.templates import Template
 from bpop.learning.search.score import RISK
 from bpop.plan import terms as t
-from bpop.plan.wordings import Gap, pattern_of, shape_of, special_words, tokens_of
+from bpop.plan.wordings import FUNCTION_WORDS, Gap, pattern_of, shape_of, special_words, tokens_of
 from bpop.privacy.redact import Redactor
 from bpop.privacy.sensitive import personal_kind
 
@@ -45,10 +45,8 @@ def accepted(
     """The wordings, and why each of the others is left out."""
     sound = [case for own in stated.templates for case in own.cases if case.solved]
     shown = {case.request for case in sound if case not in account.wrong}
-    # A case with nothing to do does not show that a word makes no difference.
-    busy = {case.request for case in sound if case not in account.idle} & shown
     used = {*account.passed_on, *account.tested}
-    holes = {name: _hole(name, value, shown if name in used else busy, account) for name, value in stated.values.items()}
+    holes = {name: _hole(name, value, shown, account) for name, value in stated.values.items()}
     wordings, reasons = [], []
     for template in stated.templates[:MAX_WORDINGS]:
         if stated.free_form and (len(template.cases) == 1 and len(template.keys) > SHORT):
@@ -82,10 +80,16 @@ def _objection(
     failing = sum(case in account.repeats_failure and not case.solved for case in template.cases)
     if wrong > RISK * len(solved) or failing > len(solved):
         return "the plan differs from the agent on its runs"
-    if not solved and not _is_like_the_solved(template, stated.templates):
-        return "no run of it succeeded"
+    if all(case in account.idle for case in solved) and not _is_familiar(template, stated, account):
+        return "none of its runs succeeded and wrote something"
     if unexplained := [name for name, hole in holes.items() if hole is None]:
         return f"the plan makes no use of <{unexplained[0]}>, so the logs may lack a branch"
+    for value in (own for own in stated.fixed if any(place is template for place, _ in own.places)):
+        shown = sum(case.solved for place, _ in value.places for case in place.cases)
+        if value.parameter and shown < ENOUGH_NAMES and not value.distinct <= {*account.stated}:
+            return (
+                f"the agent passed some of its words for {value.parameter}, and the plan does not"
+            )
     quotes = [name for name in holes if stated.values[name].kind == "quote"]
     sent = (
         n in account.passed_on or stated.values[n].distinct <= {*account.stated} for n in quotes
@@ -105,20 +109,17 @@ def _objection(
     return "it may hold a person's name" if len(template.cases) == 1 and any(inner) else ""
 
 
-def _is_like_the_solved(template: Template, templates: Sequence[Template]) -> bool:
-    """Whether it has all the words that the solved wordings share, and few of its own."""
-    solved = [own for own in templates if own.written]
-    if not solved:
-        return False
-    core, known = (
-        set.intersection(*(own.words for own in solved)),
-        set().union(*(own.words for own in solved)),
+def _is_familiar(template: Template, stated: Stated, account: Account) -> bool:
+    """One case with nothing to do does not show what a new word asks for."""
+    solved = [[case for case in own.cases if case.solved] for own in stated.templates]
+    busy = (
+        own
+        for own, cases in zip(stated.templates, solved, strict=True)
+        if {*cases} - {*account.idle}
     )
-    return (
-        core <= template.words
-        and bool(template.tried & solved[0].tried)
-        and len(template.words - known) <= len(template.words) / 2
-    )
+    known = FUNCTION_WORDS.union(*(own.words for own in busy))
+    count = sum(case.solved for case in template.cases)
+    return count > 1 or (count == 1 and template.words <= known)
 
 
 def _hole(

@@ -14,7 +14,7 @@ from bpop.learning.requests.templates import Template, with_hole
 from bpop.learning.search.score import stems
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
-from bpop.plan.functions import COMPARATIVES, number, words_in
+from bpop.plan.functions import COMPARATIVES, words_in
 from bpop.plan.reading import typed
 from bpop.plan.values import is_code, parts_of
 from bpop.plan.wordings import KINDS, split_list, tokens_of
@@ -48,7 +48,9 @@ class Value:
     def parameter(self) -> str:
         """The one that it was most often passed for, whole."""
         items = (own[at] for place, at in self.places for own in place.requests.values())
-        whole = Counter(n for i in items for (tool, n), weight in i.roles.items() if tool and weight > 1)
+        whole = Counter(
+            n for i in items for (tool, n), weight in i.roles.items() if tool and weight > 1
+        )
         return max(whole, key=whole.__getitem__, default="")
 
     @property

@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
-from bpop.learning.cases import Case, Corpus, Look
+from bpop.learning.cases import Case, Corpus
 from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role
 from bpop.plan.functions import COMPARATIVES, has_word, words_in
 from bpop.plan.wordings import FUNCTION_WORDS, QUOTE

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Scope, applied, is_seen
+from bpop.learning.search.columns import Column, Scope, applied, is_seen
 from bpop.learning.search.score import HINT, MARGIN, MEND, OPERATION, UNLIKELY, hint, mask_of, stems
-from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.functions import COMPARATIVES, TESTS
 from bpop.plan.values import decoded, identity, is_code, loose, magnitude, same
@@ -56,7 +55,9 @@ class Atoms:
     like its `reply`. And there, a value that was never seen is simply not the one tested for.
     """
 
-    def __init__(self, scope: Scope, yes: int, no: int, about: str, mend: bool = False, reply: str = "") -> None:
+    def __init__(
+        self, scope: Scope, yes: int, no: int, about: str, mend: bool = False, reply: str = ""
+    ) -> None:
         self._scope, self._yes, self._no = scope, yes, no
         self._topic, self._reply, self._mend = stems(about), stems(reply) - stems(about), mend
         self._limits: list[Column] = []  # the fields that never varied
@@ -64,11 +65,10 @@ class Atoms:
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
         """`beside` are the columns of a list's case, which count only as compared with an element."""
         columns = [c for c in columns if c.seen and not _is_private(c)]
-        plain = [c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque)]
         derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
         derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
         self._limits = [c for c in (*columns, *beside) if c.steps and c.is_steady]
-        atoms = [atom for column in (*plain, *derived) for atom in self.tests(column)]
+        atoms = [*self.simple(columns), *(atom for own in derived for atom in self.tests(own))]
         own = [c for c in (*columns, *derived) if c.steps]
         others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
         atoms += self._comparisons(
@@ -76,6 +76,11 @@ class Atoms:
             [c for c in others if not c.opaque and not (c.holes and c.is_steady)],
         )
         return atoms + [atom for pair in product(own, others) for atom in self._links(*pair)]
+
+    def simple(self, columns: Sequence[Column]) -> list[Atom]:
+        """Those that test one field, or one value of the request."""
+        plain = (c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque))
+        return [atom for c in plain if c.seen and not _is_private(c) for atom in self.tests(c)]
 
     def tests(self, column: Column) -> Iterator[Atom]:
         """Of one column against constants."""
@@ -93,7 +98,9 @@ class Atoms:
         if (absent := column.absent) and column.steps:
             there, whole = partial(t.Exists, of=term), (Column(term, [], steps=column.steps),)
             saving = self.hint([column])
-            atom = Atom(seen, absent, column.bits - saving, whole, there, related=self._is_related([column]))
+            atom = Atom(
+                seen, absent, column.bits - saving, whole, there, related=self._is_related([column])
+            )
             yield from (atom, replace(atom, true=absent, false=seen, negated=True))
         if len(groups) < 2 or (column.steps and is_person(column.name)):
             return
@@ -121,7 +128,11 @@ class Atoms:
             bits = math.log2(len(values) - 1) + (not closed) + len(str(values[key]).split()) / 4
             bits -= hint(self._scope.words - self._topic, text := str(values[key]))
             # Of an open set, nothing is known beyond the values that called for the step.
-            yield from (a for a in test(groups[key], bits, make, text=text) if not (self._mend and a.negated))
+            yield from (
+                a
+                for a in test(groups[key], bits, make, text=text)
+                if not (self._mend and a.negated)
+            )
         parts: dict[Any, int] = defaultdict(int)
         for key, value in values.items() if not column.holes else ():
             for part in self._parts(value):
@@ -189,14 +200,17 @@ class Atoms:
             yield from self._stated_limits(column, other)
         if column.kind not in ("text", "id") or other.kind not in ("text", "id", "list"):
             return
-        pairs = list(zip(column.values, other.values, strict=True))
-        known = [
-            (a, b) for a, b in pairs if isinstance(a, str | int) and isinstance(b, str | int | list)
+        listed = other.kind == "list"
+        if not (isinstance(column.term, t.Item) if listed else stated or other.steps):
+            return
+        pairs = [
+            (a, b) if isinstance(a, str | int) and isinstance(b, str | int | list) else None
+            for a, b in zip(column.values, other.values, strict=True)
         ]
+        known = list(filter(None, pairs))
         test: Callable[[Any, Any], bool]
-        if other.kind == "list":
+        if listed:
             test, make = _is_in, partial(t.Contains, whole=other.term, part=column.term)
-            known *= isinstance(column.term, t.Item)
         elif stated:
             whole = any(loose(a) == loose(b) for a, b in known)
             name = "same_text" if whole else "has_word"
@@ -204,12 +218,8 @@ class Atoms:
             known *= whole or all(isinstance(a, str) and isinstance(b, str) for a, b in known)
         else:
             test, make = same, partial(t.Equal, left=column.term, right=other.term)
-            known *= bool(other.steps)
         if any(starmap(test, known)):
-            flags = [
-                test(a, b) if isinstance(a, str | int) and isinstance(b, str | int | list) else None
-                for a, b in pairs
-            ]
+            flags = [pair and test(*pair) for pair in pairs]
             true, false = (mask_of(own is flag for own in flags) for flag in (True, False))
             # A long text mentions many things that it is not about.
             bits = -HINT + MARGIN * (len(str(column.seen[0]).split()) > MAX_CATEGORIES)
@@ -246,6 +256,8 @@ class Atoms:
     ) -> Iterator[Atom]:
         """The test and its opposite. One that the request calls for may hold in every case."""
         absent = columns[0].absent | columns[-1].absent
+        if not (absent or (true and (false or more.get("asked_by")))):
+            return
         saving = self.hint(columns, text)
         bits += fmean(c.bits - is_status(c.name) for c in columns) + bool(absent) - saving
         bits -= MARGIN * bool(self._scope.unread(columns))
@@ -254,7 +266,9 @@ class Atoms:
             yield Atom(true, false | absent, bits, columns, make, related=related, **more)
         if false and (true or absent):
             bits += MARGIN * bool(more.get("asked_by"))
-            yield Atom(false, true | absent, bits, columns, make, True, more.get("cut"), "", related)
+            yield Atom(
+                false, true | absent, bits, columns, make, True, more.get("cut"), "", related
+            )
 
     def hint(self, columns: Sequence[Column], text: str = "") -> float:
         """The saving for the words that a test of `columns` for `text` shares with the topic."""

@@ -1,13 +1,14 @@
 """An expression with its value in every case, and the table of all that are at hand."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-import math
-import numpy as np
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Self
+
+import numpy as np
 
 from bpop.learning.cases import Case
 from bpop.learning.search.score import FIELD, MARGIN, OPERATION, mask_of
@@ -79,7 +80,7 @@ class Column:
 
     @cached_property
     def is_steady(self) -> bool:
-        return len(set(map(str, self.seen))) == 1
+        return bool(self.seen) and all(value == self.seen[0] for value in self.seen)
 
     @cached_property
     def absent(self) -> int:
@@ -107,7 +108,14 @@ def applied(function: str, *columns: Column, bits: float = OPERATION) -> Column:
     """The column of a function of columns. Its values come from theirs, as the evaluator's do."""
     call = FUNCTIONS[function]
 
+    known: dict[tuple[int, ...], Any] = {}  # a case's value is repeated for each of its elements
+
     def value(*arguments: Any) -> Any:
+        if (key := tuple(map(id, arguments))) not in known:
+            known[key] = answer(arguments)
+        return known[key]
+
+    def answer(arguments: Sequence[Any]) -> Any:
         for argument in arguments:
             if isinstance(argument, NoValue):
                 return argument

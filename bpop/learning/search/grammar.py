@@ -227,6 +227,11 @@ def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         columns = [part for part in template if isinstance(part, Column)]
         if columns and not (len(template) == 1 and isinstance(columns[0].seen[0], str)):
             yield joined(template, scope.size)
+            # The logs may not tell two readings of a phrase apart, as of "3:30" in a day's work.
+            for own, other in product(columns, (c for c in every if isinstance(c.term, t.Apply))):
+                alike = other.holes == own.holes and other is not own and not other.steps
+                if alike and all(other.values[row] == own.values[row] for row in rows):
+                    yield joined(tuple(other if p is own else p for p in template), scope.size)
 
 
 def joined(template: Template, size: int) -> Column:

@@ -17,7 +17,7 @@ from bpop.learning.search.grammar import MAX_OPERANDS, cheapest
 from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
 from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
 from bpop.plan import terms as t
-from bpop.plan.values import identity, loose, magnitude
+from bpop.plan.values import loose, magnitude
 
 MAX_ELEMENTS = 800  # that are evidence, over all cases
 
@@ -191,7 +191,9 @@ class Selection:
         for case, value in enumerate(whole.values):
             rows = [row for row in listing.rows.get(case, ()) if row in passing]
             best = _chosen(rows, end, measure)
-            if len(best) > 1 and not end and where and t.steps_read(where):  # an agent stops looking once it has found its element
+            if (
+                len(best) > 1 and not end and where and t.steps_read(where)
+            ):  # an agent stops looking once it has found its element
                 best = [
                     row
                     for row in best

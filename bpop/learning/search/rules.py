@@ -94,7 +94,13 @@ def best_rule(
     saved = unexplained_bits(yes, no) - best.total
     verdicts = best.true & rows, best.false & rows, search.wrong(best)
     return Fit(
-        joined(t.Agree, conditions), best.total, best.length, saved, *verdicts, tuple(search.used), _is_related(best)
+        joined(t.Agree, conditions),
+        best.total,
+        best.length,
+        saved,
+        *verdicts,
+        tuple(search.used),
+        _is_related(best),
     )
 
 
@@ -159,7 +165,10 @@ class _Search:
     def _grown(self, rule: _Rule) -> Iterator[_Rule]:
         """Each atom must mend a mistake. Only the best test of each column is kept."""
         best: dict[object, _Rule] = {}
-        alarms, misses = rule.true & self._no, rule.false & self._yes
+        alarms, misses = (
+            rule.true & self._no,
+            self._yes & (~rule.true if self._aim == "necessary" else rule.false),
+        )
         before, last = _verdicts(rule.clauses[:-1]), _verdicts(rule.clauses[-1:])
         was_related = _is_related(rule)
         for atom in self._atoms:
@@ -185,7 +194,9 @@ class _Search:
         """
         hits, misses = (true & self._yes).bit_count(), (false & self._yes).bit_count()
         alarms, rests = (true & self._no).bit_count(), (false & self._no).bit_count()
-        barred = {"necessary": misses, "sufficient": alarms}.get(self._aim, 0)
+        barred = {"necessary": (self._yes & ~true).bit_count(), "sufficient": alarms}.get(
+            self._aim, 0
+        )
         if barred or not hits:
             return BARRED + barred - hits / 1e3
         said_yes = (chance_bits if self._aim in ("necessary", "mostly") else slip_bits)(

@@ -142,7 +142,9 @@ class Search:
             if shaped and any(map(_is_live, t.walk(shaped.source))):
                 return shaped
             built = [] if secret else list(self._built(target))
-            for column in (column for column in built if isinstance(column, Picked) and column.listing):
+            for column in (
+                column for column in built if isinstance(column, Picked) and column.listing
+            ):
                 target.among(column.listing.whole.values)
             scored = list(map(target.scored, [*direct, *built]))
         if not secret:
@@ -256,7 +258,9 @@ class Search:
                 all(len(str(v).split()) >= PROSE for v in target.seen) and len({*others}) == slips
             )
             once = prose and best.right.bit_count() == 1 < size
-            if (slips <= allowed and not once) or (prose and 2 * best.right.bit_count() >= size and not self._recurs(best, scored)):
+            if (slips <= allowed and not once) or (
+                prose and 2 * best.right.bit_count() >= size and not self._recurs(best, scored)
+            ):
                 found = self._with_rivals(target, best, scored)
                 found.prose = slips > allowed
                 if slips and not found.prose:

@@ -30,7 +30,7 @@ from bpop.learning.search.values import Found, siblings
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
-from bpop.plan.values import decoded, identity, is_keyed, loose, name_of
+from bpop.plan.values import decoded, is_keyed, loose, name_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
 
@@ -71,7 +71,7 @@ class Facts:
             hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
             readings = list(grammar.readings(hole, value.kind, now, today))
             # That "10:30" could be passed as it stands says nothing of "3:30".
-            hole.bits += UNLIKELY * any(own.values == hole.values for own in readings)
+            hole.bits += UNLIKELY * (value.kind in ("date", "time") and bool(readings))
             self.add_columns([hole, *readings])
 
     def column(self, term: Any, bits: float = FIELD, name: str = "") -> Column:
@@ -307,7 +307,9 @@ class Facts:
 
 
 def _repeats(part: Column, elements: Sequence[Any]) -> bool:
-    return all(own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own))
+    return all(
+        own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own)
+    )
 
 
 def _cap(lengths: Counter[int]) -> int | None:

@@ -16,7 +16,7 @@ from bpop.learning.search.score import FIELD, MARGIN
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, wait_for
 from bpop.plan import terms as t
-from bpop.plan.values import identity, same
+from bpop.plan.values import same
 
 
 class Course(NamedTuple):

@@ -10,10 +10,11 @@ from bpop.learning.search.rules import joined
 from bpop.learning.search.score import mask_of, members, stems
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Course, Freshness
-from bpop.learning.steps.step import Tally
+from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 
 LEAST_CASES = 3  # that show a check; one fewer if the request names what it looks at
+USUALLY = 0.8  # of the cases, in which a check must show if it is to hold for every request
 
 State = tuple[int, int]  # a case, after so many writes
 
@@ -35,49 +36,50 @@ class _Check(NamedTuple):
 
 def goal_of(facts: Facts, freshness: Freshness) -> Goal:
     """Adds to `facts.steps` the reads that the goal needs. Each kind of request may have its own."""
-    steps, cases = facts.steps, facts.cases
-    ended = {row for step in steps.values() if step.ends for row in step.calls}
-    rows = [row for row, case in enumerate(cases) if case.solved and row not in ended]
-    writes = [name for name, step in steps.items() if not step.reads]
-    goal, scopes, checks = Goal([], [], set()), [], []
-    for scope, own in [(None, rows), *_kinds_of_request(facts, rows)]:
-        for check in _best(list(_checks(facts, freshness, own))):
-            if (
-                scope
-                or 5 * len(check.cases) >= 4 * len(own)
-                or not any(_kinds_of_request(facts, rows))
-            ):
-                probe = check.course.probe
-                test = freshness.again(check.atom.condition(), probe, writes, "at the end")
-                freshness.adopt(test)
-                skipped = [t.Not(of=t.Ran(action=t.steps_read(test)[-1]))] if probe.possible else []
-                goal.parts.append(
-                    joined(t.Or, [*([t.Not(of=scope)] if scope else []), *skipped, test])
-                )
+    rows = [row for row, case in enumerate(facts.cases) if case.solved]
+    ended = {row for step in facts.steps.values() if step.ends for row in step.calls}
+    writes = [step for step in facts.steps.values() if not step.reads]
+    kinds = list(_kinds_of_request(facts, rows))
+    goal, stated = Goal([], [], set()), list[tuple[t.Condition | None, _Check]]()
+    for scope, own in [(None, rows), *kinds]:
+        for check in _best(list(_checks(facts, freshness, own, ended))):
+            if scope or not kinds or len(check.cases) >= USUALLY * len({*own} - ended):
+                goal.parts.append(_at_the_end(check, scope, freshness, [s.name for s in writes]))
                 goal.tallies.append(Tally(len(check.cases)))
-                checks += [check] * check.stated
-                scopes += [scope] * check.stated
+                stated += [(scope, check)] * check.stated
         if goal.parts and not scope:
             break
-    if checks:
-        for name in writes:
-            states = {
-                (row, n)
-                for row, own in enumerate(freshness.writes)
-                for n, (_, write) in enumerate(own)
-                if write == name
-            }
-            met = [
-                state
-                for state in states
-                if all(state in c.holds for c in checks if state[0] in c.cases)
-                and any(state[0] in c.cases for c in checks)
-            ]
-            goal.covered.update([name] * (2 * len(met) <= len(states)))
-        if None not in scopes:  # any other request is one whose outcome nothing checks
-            goal.parts.append(joined(t.Or, scopes))
-            goal.tallies.append(Tally(len(rows)))
+    checks, scopes = [check for _, check in stated], [scope for scope, _ in stated]
+    goal.covered.update(s.name for s in writes if checks and _is_covered(s, checks, freshness))
+    if checks and None not in scopes:  # any other request is one whose outcome nothing checks
+        goal.parts.append(joined(t.Or, scopes))
+        goal.tallies.append(Tally(len(rows)))
     return goal
+
+
+def _at_the_end(
+    check: _Check, scope: t.Condition | None, freshness: Freshness, writes: list[str]
+) -> t.Condition:
+    probe = check.course.probe
+    test = freshness.again(check.atom.condition(), probe, writes, "at the end")
+    freshness.adopt(test)
+    made = t.Ran(action=t.steps_read(test)[-1]) if probe.possible else None
+    return joined(t.Or, [*(t.Not(of=given) for given in (scope, made) if given), test])
+
+
+def _is_covered(write: Step, checks: Sequence[_Check], freshness: Freshness) -> bool:
+    """Whether the goal was seldom met while `write` was still to come; for an ending, never."""
+    states = [
+        (row, done)
+        for row, own in enumerate(freshness.writes)
+        for done, (_, name) in enumerate(own)
+        if name == write.name
+    ]
+    verdicts = [
+        [state in c.holds for c in checks if state in c.holds | c.fails] for state in states
+    ]
+    met = sum(bool(own) and all(own) for own in verdicts)
+    return not met if write.ends else 2 * met <= len(states)
 
 
 def _kinds_of_request(facts: Facts, rows: Sequence[int]) -> Iterator[tuple[t.Condition, list[int]]]:
@@ -108,7 +110,10 @@ def _best(checks: list[_Check]) -> Iterator[_Check]:
             yield best
 
 
-def _checks(facts: Facts, freshness: Freshness, rows: Sequence[int]) -> Iterator[_Check]:
+def _checks(
+    facts: Facts, freshness: Freshness, rows: Sequence[int], ended: set[int]
+) -> Iterator[_Check]:
+    """A case that a step `ended` was unfinished to the last."""
     cases = facts.cases
     about = " ".join(dict.fromkeys(cases[row].request or "" for row in rows[:20]))
     for column in list(facts.scope.columns):
@@ -118,7 +123,9 @@ def _checks(facts: Facts, freshness: Freshness, rows: Sequence[int]) -> Iterator
         states = [
             (row, sum(write < at for write, _ in freshness.writes[row])) for row, at, _ in looks
         ]
-        final = mask_of(done == len(freshness.writes[row]) for row, done in states)
+        final = mask_of(
+            done == len(freshness.writes[row]) and row not in ended for row, done in states
+        )
         own = mask_of(
             at >= 0 and not isinstance(cases[row].calls[at], Look) for row, at, _ in looks
         )
@@ -130,6 +137,7 @@ def _checks(facts: Facts, freshness: Freshness, rows: Sequence[int]) -> Iterator
             ends = next((mask for mask in (final, final & own) if not mask & ~atom.true), 0)
             shown = {states[at][0] for at in members(ends)}
             named = bool(stems(course.probe.tool) & stems(about)) and bool(ends & own)
+            named &= not atom.negated  # that one fault is gone does not say that all is well
             if atom.cut is None and len(shown) >= LEAST_CASES - named:
                 fails, holds = (
                     {states[at] for at in members(m)} for m in (atom.false & early, atom.true)

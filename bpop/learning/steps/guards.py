@@ -13,7 +13,15 @@ from functools import partial
 from bpop.learning.options import Options
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Listing, is_seen, read
-from bpop.learning.search.rules import Fit, Temper, best_rule, cause_of, joined, leaning, unexplained_bits
+from bpop.learning.search.rules import (
+    Fit,
+    Temper,
+    best_rule,
+    cause_of,
+    joined,
+    leaning,
+    unexplained_bits,
+)
 from bpop.learning.search.score import (
     FIELD,
     MARGIN,
@@ -45,7 +53,8 @@ def guard_read(step: Step, facts: Facts) -> None:
     named = (name for name, own in facts.steps.items() if stems(own.tool) & stems(step.tool))
     columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
-        atoms = Atoms(facts.scope, yes, no, step.tool).of([*columns, *_ran(step, facts, named)])
+        columns += _ran(step, facts, named)
+        atoms = Atoms(facts.scope, yes, no, step.tool).simple(columns)
         fit = best_rule(atoms, yes, no, most=1)
         if (
             fit
@@ -140,8 +149,9 @@ class Guards:
         """
         options, facts = self._options, self._facts
         least = RARE if options.min_support is None else options.min_support
-        limit = cause_of(atoms, yes, no)
-        limit = limit if limit and limit.saved > facts.scope.bar - MARGIN else None
+        marked = cause_of(atoms, yes, no)
+        marked = marked if marked and marked.saved > facts.scope.bar - MARGIN else None
+        limit = marked if marked and marked.saved > facts.scope.bar else None
         others = [s for s in facts.steps.values() if not s.reads and s is not step]
         feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
         alone = any(all(row not in other.calls for other in others) for row in members(yes))
@@ -149,7 +159,7 @@ class Guards:
         stands_in = any(
             not other.calls.keys() & step.calls.keys() and other.share > 0.5 for other in others
         )
-        wanted = limit or feeds or alone or named or stands_in or step.name in options.keep
+        wanted = marked or feeds or alone or named or stands_in or step.name in options.keep
         if step.share < least and not wanted:
             self.dropped.add(step.name)
             return
@@ -208,8 +218,15 @@ class Guards:
             name for name in readable if not steps[name].reads and steps[name].share < 1
         }
         columns = [
-            replace(c, bits=c.bits + UNLIKELY) if partial_writes & {*c.steps} else c for c in columns
+            replace(c, bits=c.bits + UNLIKELY) if partial_writes & {*c.steps} else c
+            for c in columns
         ]
+        # Nobody asks for nothing, so a word of the request is seldom why there was nothing to do.
+        if not any(no >> row & 1 for own in steps.values() if not own.reads for row in own.calls):
+            columns = [
+                replace(c, bits=c.bits + UNLIKELY * (c.kind == "text" and not c.steps))
+                for c in columns
+            ]
         columns += _ran(step, facts, earlier[-NEAREST:])
         if self._words:
             columns.append(
@@ -224,7 +241,9 @@ class Guards:
         ):
             atoms += _some_element(listing, facts, readable, about)
         return atoms + (
-            list(_as_before(step, columns, yes, no, facts, maker)) if step.name in self._covered else []
+            list(_as_before(step, columns, yes, no, facts, maker))
+            if step.name in self._covered
+            else []
         )
 
     def _cases(self, rows: int) -> list:  # type: ignore[type-arg]
@@ -276,7 +295,11 @@ def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
 def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str) -> Iterator[Atom]:
     """Whether any element of a list passes a test."""
     parts = [
-        part for part in listing.parts if readable.issuperset(part.steps) and part.kind != "number" and 5 * part.values.count(UNKNOWN) < len(part.values)
+        part
+        for part in listing.parts
+        if readable.issuperset(part.steps)
+        and part.kind != "number"
+        and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
     beside = [column.at(listing.owners) for column in facts.scope.columns if not column.steps]
     rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
@@ -332,7 +355,9 @@ def _as_before(
                 mask_of(map(is_seen, column.values)) & ~true,
                 FIELD + len(values) - maker.hint([column], " ".join(values.values())),
                 (column,),
-                partial(joined, t.Or, tests), related=True, presumed=True,
+                partial(joined, t.Or, tests),
+                related=True,
+                presumed=True,
             )
 
 

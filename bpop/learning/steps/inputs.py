@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bpop.learning.search.columns import UNKNOWN, Column, Scope
+from bpop.learning.search.columns import UNKNOWN
+from bpop.learning.search.score import stems
 from bpop.learning.search.target import Target
 from bpop.learning.search.values import Found, Search
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 from bpop.plan.functions import type_of
-from bpop.learning.search.score import stems
-from bpop.privacy.sensitive import is_identifier
 from bpop.plan.values import identity
+from bpop.privacy.sensitive import is_identifier
 
 Items = Mapping[int, list[dict[str, Any]]]  # each case's distinct arguments
 

@@ -8,7 +8,9 @@ import pytest
 
 import bpop
 import executors
-from bpop.learning.drafts import draft_of, held_out, procedure_of
+from bpop.learning.assessment import held_out
+from bpop.learning.drafts import procedure_of
+from bpop.learning.procedure import draft_of
 from bpop.plan.phrases import describe
 from bpop.learning.options import Options
 from bpop.traces.selection import group_by
