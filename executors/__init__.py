@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import bpop.moved  # noqa: F401 (it keeps this package's old module names importable)
 
 if TYPE_CHECKING:
-    from bpop.plan.model import Plan
     from executors.engine.summary import Report
     from executors.job import Plans, Target
 
@@ -33,7 +32,8 @@ async def run_async(
     `executors.engine.options.Options`, such as `request`, `slots`, `rate`, `resume` and `dry_run`.
     The report's "status" is "success", "handed_back", "failed" or "interrupted".
 
-    Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
+    Unlike `bpop run`, this asks for no confirmation before it calls a real cloud. With `group_by="auto"` it takes a
+    mixed log, and returns its plans by name.
     """
     from executors.choosing import Refused
     from executors.engine.options import Options
@@ -53,7 +53,7 @@ def run(plan: "Plans | None" = None, backend: "Target | None" = None, **options:
     return run_to_end(run_async(plan, backend, **options))
 
 
-def rehearse(logs: Any, backend: "Target", **options: Any) -> "Plan":
+def rehearse(logs: Any, backend: "Target", **options: Any) -> Any:
     """Learn a plan from `logs` by trying their cases in a sandbox.
 
     `options` are the fields of `executors.rehearsal.session.Setup`, such as `reset`, `verify` and

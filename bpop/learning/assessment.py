@@ -42,7 +42,8 @@ def assess(
 def held_out(traces: Traces, options: Options) -> Check | None:
     """A verdict for each held-out case. None if there are too few to spare one."""
     corpus, verdicts = Corpus.of(traces, options), list[Verdict]()
-    for spared, rest in _folds(corpus):
+    conversations = Stated.is_free_form(Requests(corpus).templates(corpus.cases))
+    for spared, rest in _folds(corpus, conversations=conversations):
         with suppress(InputError):  # an action that the user named may be in the spared cases alone
             plans = {"": draft_of(procedure_of(rest, options))}
             verdicts += _replayed(plans, spared, corpus).values()
@@ -58,7 +59,8 @@ def _held_out_together(
     """
     corpus, verdicts = Corpus.of(traces, options), dict[str, list[Verdict]]()
     homes = {_mark(run): name for name, group in groups.items() for run in group.traces}
-    for spared, rest in _folds(corpus):
+    conversations = any(own.procedure.findings["conversations"] for own in groups.values())
+    for spared, rest in _folds(corpus, conversations=conversations):
         known, plans = Corpus.of(rest, options), {}
         requests = Requests(known)
         for name, group in groups.items():
@@ -111,7 +113,14 @@ def _assessment(procedures: Sequence[Procedure], checked: Check | None) -> dict[
         headline, sound = "Sound on these logs: no held-out case went wrong.", True
     evidence = [f"Learned from {counted(cases, 'distinct case')}.", *_evidence(held, bound)]
     advice = list(_advice(procedures, checked, settled))
-    return {"sound": sound, "headline": headline, "evidence": evidence, "advice": advice}
+    errors = own["different"] + held["different"]
+    return {
+        "sound": sound,
+        "errors": errors,
+        "headline": headline,
+        "evidence": evidence,
+        "advice": advice,
+    }
 
 
 def upper_bound(wrong: int, cases: int) -> float:
@@ -130,9 +139,8 @@ def upper_bound(wrong: int, cases: int) -> float:
     return high
 
 
-def _folds(corpus: Corpus) -> Iterator[tuple[list[Case], Traces]]:
+def _folds(corpus: Corpus, *, conversations: bool) -> Iterator[tuple[list[Case], Traces]]:
     """Some solved cases, and the runs of all other cases; until enough have been spared."""
-    conversations = Stated.is_free_form(Requests(corpus).templates(corpus.cases))
     keys = {case: corpus.story(case) if conversations else case.number for case in corpus.cases}
     solved = list(dict.fromkeys(keys[case] for case in corpus.solved))
     random.Random(0).shuffle(solved)

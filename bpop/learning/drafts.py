@@ -115,6 +115,7 @@ def procedure_from(learned: Learned, options: Options) -> Procedure:
     conversations = learned.facts.stated.free_form
     findings = {
         "cases": len({corpus.story(c) if conversations else c.number for c in corpus.solved}),
+        "conversations": conversations,
         "reads": sorted({step.tool for step in (*steps, *learned.left_out) if step.reads}),
         "guessed": sorted({s.tool for s in steps if s.reads and corpus.effects.is_guess(s.tool)}),
         "prose": [f"{name}.{own}" for name, step in named.items() for own in step.prose],

@@ -31,12 +31,15 @@ class Grouping(NamedTuple):
     note: str
 
 
-def grouped(corpus: Corpus, requests: Requests, options: Options) -> Grouping:
+def grouped(
+    corpus: Corpus, requests: Requests, options: Options, least: int = LEAST_RUNS
+) -> Grouping:
+    """A group needs `least` solved cases."""
     templates = requests.templates(corpus.cases)
     free_form = Stated.is_free_form(templates)
     families = _families([own for own in templates if not free_form or len(own.cases) > 1])
     parts = (part for family in families for part in _split(family, corpus, requests, options))
-    found = [cases for part in parts if _solved(cases := _cases(part)) >= LEAST_RUNS]
+    found = [cases for part in parts if _solved(cases := _cases(part)) >= least]
     placed = {case for cases in found for case in cases}
     rest = [case for case in corpus.cases if case not in placed and (free_form or not case.request)]
     found += _by_writes(rest, corpus, options)

@@ -99,6 +99,7 @@ def agreed(readings: dict[str, Any], conventions: Collection[str]) -> Any:
     return left.pop()
 
 
+@lru_cache(maxsize=2**12)
 def length_of(phrase: str) -> relativedelta:
     """
     >>> length_of("half an hour"), length_of("1 hour and 15 mins")

@@ -59,7 +59,8 @@ def has_word(text: Any, phrase: Any) -> bool:
     """
     if not isinstance(text, str) or not isinstance(phrase, str):
         raise ValueError("it is no text")
-    return bool(words_in(phrase)) and f" {words_in(phrase)} " in f" {words_in(text)} "
+    wanted, words = words_in(phrase), words_in(text)
+    return bool(wanted) and wanted in words and f" {wanted} " in f" {words} "
 
 
 @lru_cache(maxsize=2**14)

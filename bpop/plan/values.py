@@ -9,6 +9,7 @@ from typing import Any, Literal
 from bpop.files.text import embedded_json
 
 MAX_PARTS = 2_000  # read from one value
+LONGEST_CODE = 200  # characters
 MAX_DEPTH = 12
 
 Path = tuple[Any, ...]
@@ -53,9 +54,7 @@ def elements_of(value: Any) -> list[Any] | None:
 def magnitude(value: Any) -> float | str | None:
     """A number, also from text such as "$1,200.50" or "15 GB"; or an ISO date, which sorts."""
     if isinstance(value, str):
-        if quantity := _QUANTITY.fullmatch(value):
-            return float(quantity[1].replace(",", ""))
-        return value.replace(" ", "T") if _DATE.fullmatch(value) else None
+        return _magnitude(value) if len(value) <= LONGEST_CODE else None
     return value if isinstance(value, int | float) and not isinstance(value, bool) else None
 
 
@@ -123,11 +122,22 @@ def is_keyed(record: dict[Any, Any]) -> bool:
     )
 
 
+@lru_cache(maxsize=2**16)
+def _magnitude(text: str) -> float | str | None:
+    if quantity := _QUANTITY.fullmatch(text):
+        return float(quantity[1].replace(",", ""))
+    return text.replace(" ", "T") if _DATE.fullmatch(text) else None
+
+
 def is_code(value: Any) -> bool:
     """Whether a value names one thing, as an id or a postcode does, and measures nothing."""
-    if not isinstance(value, str) or len(value) > 200 or not _CODE.fullmatch(value):
-        return False
-    return magnitude(value) is None or (value.startswith("0") and value.isdecimal())
+    return isinstance(value, str) and len(value) <= LONGEST_CODE and _is_code(value)
+
+
+@lru_cache(maxsize=2**16)
+def _is_code(text: str) -> bool:
+    padded = text.startswith("0") and text.isdecimal()
+    return bool(_CODE.fullmatch(text)) and (magnitude(text) is None or padded)
 
 
 def name_of(path: Iterable[Any]) -> str:

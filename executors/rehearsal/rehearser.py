@@ -9,7 +9,7 @@ Only `reset` sees a run's record. The rules read the request and the tools' resu
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,17 +17,18 @@ from typing import Any, NamedTuple
 from bpop.errors import InputError
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
-from bpop.learning.drafts import draft_of, procedure_of
 from bpop.learning.logged_slots import recorded_slots
-from bpop.learning.options import Options, Procedure
 from bpop.learning.pipeline import posterior_of
-from bpop.plan.model import Plan
-from bpop.plan.steps import stated_slots
-from bpop.traces.model import Trace, Traces, counted
-from bpop.traces.selection import Selection, usable
+from bpop.learning.search.score import RISK
+from bpop.plan.model import Knowledge, Plan
+from bpop.plan.reading import NotUnderstood, read_request
+from bpop.traces.model import Call, Trace, Traces, counted
+from bpop.traces.readers.times import time_of
+from bpop.traces.selection import Selection
 from executors.rehearsal.repairs import Repairer
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
-from executors.rehearsal.stage import Outcome, OutOfTrials, Stage, digest
+from executors.rehearsal.stage import Outcome, OutOfTrials, Stage
+from executors.rehearsal.subjects import Draft, Subject
 from executors.rehearsal.survey import Surveyor
 
 ROUNDS = 3
@@ -40,16 +41,18 @@ class Rehearsed(NamedTuple):
     posterior: Posterior
     selection: Selection
 
+    def named(self, name: str) -> "Rehearsed":
+        return self._replace(plan=self.plan.model_copy(update={"name": name or None}))
+
 
 class Rehearser:
-    def __init__(self, traces: Traces, options: Options) -> None:
+    def __init__(self, subject: Subject) -> None:
         """Raises `InputError` if the logs give no plan."""
-        self._notes = list(traces.notes)
-        self._sketch = draft_of(procedure_of(traces, replace(options, min_support=0)))
-        self.cases = list(usable(traces, ignore=options.ignore, failed_too=True))
-        rules = self._sketch.rules.items()
-        self._polls = {self._sketch.tool(a): rule.until for a, rule in rules if rule.until}
-        endings = {self._sketch.tool(action) for action, rule in rules if rule.ends}
+        self._subject, self.cases, options = subject, subject.cases, subject.options
+        self._sketch = subject.draft(subject.traces, replace(options, min_support=0), prune=False)
+        sketch = self._sketch.plan
+        self._polls = {sketch.tool(a): rule.until for a, rule in sketch.rules.items() if rule.until}
+        endings = {sketch.tool(action) for action, rule in sketch.rules.items() if rule.ends}
         self._options = replace(options, min_support=0, rehearsed=True, endings=endings, ignore=())
         self._surveys: dict[int, Trace] = {}  # by case
         self._unreplayable: set[int] = set()
@@ -58,46 +61,61 @@ class Rehearser:
 
     @property
     def tools(self) -> list[str]:
-        return list(dict.fromkeys(map(self._sketch.tool, self._sketch.actions)))
+        return list(dict.fromkeys(map(self._sketch.plan.tool, self._sketch.plan.actions)))
 
-    @property
-    def subject(self) -> str:
-        return digest([[case.id, case.status, len(case.calls)] for case in self.cases])
+    async def rehearse(
+        self, stage: Stage, settings: Settings, unlogged: Collection[str] = ()
+    ) -> Rehearsed:
+        """If the trials run out, the plan rests on those made so far and on the logs.
 
-    async def rehearse(self, stage: Stage, settings: Settings) -> Rehearsed:
-        """If the trials run out, the plan rests on those made so far and on the logs."""
-        hints = {
-            name: True for name, tool in stage.backend.registry.tools.items() if tool.read_only
-        }
-        self._options = replace(self._options, hints=hints)
-        passed = (
-            {call.action for call in case.calls} for case in self.cases if case.status == "success"
+        `unlogged` are the backend's tools that no agent called. Those that read are tried.
+        """
+        self._replayer, self._stage = self._replayer_on(stage), stage
+        unlogged = [tool for tool in unlogged if not self._replayer.writes(Call(tool))]
+        self._surveyor = Surveyor(
+            self._replayer, self._sketch, unlogged
         )
-        routine = set.intersection(*passed)
-        self._replayer = Replayer(stage, self._options.effects(self.cases), self._polls, routine)
-        self._surveyor, self._stage = Surveyor(self._replayer, self._sketch), stage
         self._repairer = Repairer(self._replayer, self._surveyor, self._options.endings)
+        before = stage.trials * self._subject.is_part
         with suppress(OutOfTrials):
             await self._experiment()
 
-        selection, knowledge, findings = self._learn()
+        draft = self._learn()
+        selection, knowledge, findings = draft.procedure
         posterior = posterior_of(selection, knowledge, settings, None, findings)
-        verdicts: dict[int, Outcome] = {}
+        edges = {"edges": posterior.plan().edges}
+        draft, verdicts = draft._replace(plan=draft.plan.model_copy(update=edges)), {}
         with suppress(OutOfTrials):
-            plan = posterior.plan()
             for at in range(len(self.cases)):
-                verdicts[at] = await self._try(plan, at)
-        summary = self._summary(verdicts)
-        warnings = [*findings["warnings"], *self._warnings(summary)]
+                verdicts[at] = await self._try(draft, at)
+        knowledge, verdicts = _without_misled(knowledge, self.cases, verdicts)
+        summary = self._summary(verdicts) | {"trials": stage.trials - before}
+        warnings = [*findings.get("warnings", ()), *self._warnings(summary)]
         posterior = replace(
             posterior,
+            knowledge=knowledge,
             findings=findings | {"rehearsal": summary, "warnings": warnings},
-            notes=(*self._notes, *selection.notes),
+            notes=(*self._subject.traces.notes, *selection.notes),
         )
         return Rehearsed(posterior.plan(), posterior, selection)
 
+    async def check_verify(self, stage: Stage, cases: Sequence[Trace]) -> None:
+        replayer = self._replayer_on(stage, cases)
+        busy = [case for case in cases if any(map(replayer.writes, case.calls))]
+        for case in busy[:IDLE_CASES]:
+            if not (await replayer.judged(case, [])).ok:
+                return
+        if len(busy) >= IDLE_CASES or (busy and len(busy) == len(cases)):
+            raise InputError("verify() holds when nothing is done, so every write would seem needless")
+
+    def _replayer_on(self, stage: Stage, cases: Sequence[Trace] = ()) -> Replayer:
+        tools = stage.backend.registry.tools
+        self._options = replace(self._options, hints={n: True for n in tools if tools[n].read_only})
+        passed = ({c.action for c in case.calls} for case in self.cases if case.status == "success")
+        effects = self._options.effects(cases or self.cases)
+        return Replayer(stage, effects, self._polls, set.intersection(*passed))
+
     async def _experiment(self) -> None:
-        await self._check_verify()
         for at, case in enumerate(self.cases):
             if case.status == "success" and not await self._study(at, case.calls):
                 self._unreplayable.add(at)
@@ -107,12 +125,15 @@ class Rehearser:
                 "puts the sandbox in the state in which that run began"
             )
         await self._even_out_endings()
-        best, fewest = dict(self._surveys), len(self.cases) + 1
+        best, fewest = dict(self._surveys), (len(self.cases) + 1, 0)
         try:
             for number in range(ROUNDS + 1):
-                plan, before = draft_of(self._learn()), dict(self._surveys)
-                outcomes = [await self._try(plan, at) for at in range(len(self.cases))]
-                if (failures := sum(not outcome.passes for outcome in outcomes)) <= fewest:
+                draft, before = self._learn(), dict(self._surveys)
+                outcomes = [await self._try(draft, at) for at in range(len(self.cases))]
+                failing = [outcome for outcome in outcomes if not outcome.passes]
+                if (
+                    failures := (sum(o.status == "success" for o in failing), len(failing))
+                ) <= fewest:
                     best, fewest = before, failures
                 for at, outcome in enumerate(outcomes if number < ROUNDS else ()):
                     if not outcome.ok or at not in self._surveys:
@@ -135,12 +156,14 @@ class Rehearser:
         others = Traces(own for at, own in self._surveys.items() if at not in ended)
         if not uncovering or not others:
             return
-        plan = draft_of(procedure_of(others, self._options))
-        trusting = {a: rule.model_copy(update={"expect": None}) for a, rule in plan.rules.items()}
-        plan = plan.model_copy(update={"rules": trusting})
+        draft = self._subject.draft(Traces([*others, *self._unsolved(ended)]), self._options)
+        trusting = {
+            a: own.model_copy(update={"expect": None}) for a, own in draft.plan.rules.items()
+        }
+        draft = draft._replace(plan=draft.plan.model_copy(update={"rules": trusting}))
         for at, surveyed in ended.items():
             own = [call for call in surveyed.calls if writes(call)]
-            tried = (await self._try(plan, at)).calls
+            tried = (await self._try(draft, at)).calls
             due = [
                 c
                 for c in tried
@@ -152,16 +175,6 @@ class Rehearser:
 
     def _ends(self, script: Script) -> bool:
         return any(call.action in self._options.endings for call in script)
-
-    async def _check_verify(self) -> None:
-        busy = [case for case in self.cases if any(map(self._replayer.writes, case.calls))]
-        for case in busy[:IDLE_CASES]:
-            if not (await self._replayer.judged(case, [])).ok:
-                return
-        if len(busy) >= IDLE_CASES or (busy and len(busy) == len(self.cases)):
-            raise InputError(
-                "verify() holds when nothing is done, so every write would seem needless"
-            )
 
     async def _study(self, at: int, script: Script) -> bool:
         """Whether `script` passes. If so, its needed writes are surveyed."""
@@ -186,33 +199,37 @@ class Rehearser:
         if mended is not None and await self._study(at, mended):
             self._repaired.add(at)
 
-    async def _try(self, plan: Plan, at: int) -> Outcome:
-        """Run `plan` on a case. The agent's choices are given, but never whether to act."""
-        case = self.cases[at]
-        texts = {
-            n for n, slot in plan.slots.items() if slot.ask and slot.ask.text and not slot.contexts
-        }
+    async def _try(self, draft: Draft, at: int) -> Outcome:
+        """Run a plan on a case. The agent's choices are given, but never whether to act."""
+        case, plan = self.cases[at], draft.plan
+        asked = (slot for slot in plan.slots.values() if slot.name not in draft.stated.slots)
+        texts = {slot.name for slot in asked if slot.ask and slot.ask.text}
         others = (recorded_slots(plan, own) for own in self._surveys.values()) if texts else ()
         slots = {name: own[name] for own in others for name in texts & own.keys()}
         slots |= recorded_slots(plan, case) | recorded_slots(plan, self._surveys.get(at, case))
-        slots |= stated_slots(plan, case.request)
+        slots |= draft.slots_in(case.request)
 
         async def act() -> Outcome:
             try:
-                return await self._stage.run(plan, case.request, slots)
+                return await self._stage.run(plan, case.request, slots, time_of(case))
             except InputError as error:
                 return Outcome(False, [], "failed", str(error))
 
         what = plan.model_dump(mode="json", include={"edges", "inputs", "rules", "goal"})
         return await vote(self._stage, lambda number: self._stage.trial(case, [what, number], act))
 
-    def _learn(self) -> Procedure:
-        unstudied = [
-            case
-            for at, case in enumerate(self.cases)
-            if case.status == "success" and at not in {*self._surveys, *self._unreplayable}
-        ]
-        return procedure_of(Traces([*self._surveys.values(), *unstudied]), self._options)
+    def _learn(self) -> Draft:
+        """With no survey, the logs are all there is."""
+        if not self._surveys:
+            return self._subject.draft(self._subject.traces, self._subject.options)
+        rest = {at: case for at, case in enumerate(self.cases) if at not in self._surveys}
+        unstudied = [case for at, case in rest.items() if at not in self._unreplayable]
+        runs = [*self._surveys.values(), *unstudied, *self._unsolved(self._unreplayable)]
+        return self._subject.draft(Traces(runs), self._options)
+
+    def _unsolved(self, cases: Collection[int]) -> list[Trace]:
+        """These cases as bare requests, so that a draft can still read them."""
+        return [replace(self.cases[at], calls=[], status="failed") for at in cases]
 
     def _summary(self, verdicts: dict[int, Outcome]) -> dict[str, Any]:
         def how(outcome: Outcome) -> str:
@@ -224,7 +241,6 @@ class Rehearser:
         ids = Counter(case.id for case in self.cases)
         names = [c.id if ids[c.id] == 1 else f"{c.id} ({n})" for n, c in enumerate(self.cases, 1)]
         return {
-            "trials": self._stage.trials,
             "finished": len(verdicts) == len(self.cases),
             "cases": len(self.cases),
             "passed": len(verdicts) - len(failing),
@@ -242,6 +258,29 @@ class Rehearser:
             yield f"{counted(len(self.cases), 'case')} may well leave a branch unseen; log more."
         if wrong := summary["false_successes"]:
             yield f"In rehearsal it reported success on {counted(wrong, 'case')} that it failed."
+
+
+def _without_misled(
+    plan: Knowledge, cases: Sequence[Trace], verdicts: Mapping[int, Outcome]
+) -> tuple[Knowledge, dict[int, Outcome]]:
+    """A wording on which the plan reported success wrongly is accepted no more."""
+    kept, verdicts = [], dict(verdicts)
+    for wording in plan.wordings or ():
+        alone = {"": plan.model_copy(update={"wordings": (wording,)})}
+        own = [at for at in verdicts if _is_read(alone, cases[at].request)]
+        misled = [at for at in own if verdicts[at].status == "success" and not verdicts[at].ok]
+        if len(misled) <= RISK * len(own):
+            kept.append(wording)
+            continue
+        reason = "its wording is not accepted, since the plan went wrong on it"
+        verdicts |= {at: Outcome(False, [], "handed_back", reason) for at in own}
+    return plan.model_copy(update={"wordings": plan.wordings and tuple(kept)}), verdicts
+
+
+def _is_read(plans: Mapping[str, Knowledge], request: str | None) -> bool:
+    with suppress(NotUnderstood):
+        return read_request(plans, request or "") is not None
+    return False
 
 
 def _scripts(surveys: dict[int, Trace], replayer: Replayer) -> dict[int, list[str]]:

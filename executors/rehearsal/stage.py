@@ -118,8 +118,11 @@ class Stage:
             outcome.calls[-1].ok = False
         return outcome.calls or [Call(tool, params, ok=False)]
 
-    async def run(self, plan: Plan, request: str | None = None, slots: Any = None) -> Outcome:
+    async def run(
+        self, plan: Plan, request: str | None = None, slots: Any = None, now: str | None = None
+    ) -> Outcome:
         spec = replace(self.template, plan=plan, request=request, slots=slots or {}, id=new_id())
+        spec = replace(spec, now=now or spec.now)
         run = Run(spec, self._limiter, self.backend)
         report = await run.execute()
         calls = [

@@ -1,6 +1,6 @@
 """What was true before each write, and what did it change? Make every known read around each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,21 +9,26 @@ from bpop.learning.cases import Look
 from bpop.learning.logged_slots import recorded_slots
 from bpop.plan import steps
 from bpop.plan.evaluate import Known, Unbound
-from bpop.plan.model import Plan
-from bpop.plan.terms import Loop, Rule
+from bpop.plan.model import Edge, Plan
+from bpop.plan.terms import Constant, Loop, Rule
 from bpop.plan.values import same
 from bpop.traces.model import Call, Trace
+from bpop.traces.readers.times import time_of
+from executors.backends.registry import Registry
 from executors.rehearsal.scripts import Replayer, Script, key_of, vote
 from executors.rehearsal.stage import Outcome
+from executors.rehearsal.subjects import Draft
 
 Slots = dict[str, Any]
 
 
 class Surveyor:
-    """`sketch` is a plan learned from the logs. Its bindings are used, and not its guards."""
+    """`draft` is learned from the logs. Its bindings are used, and not its guards."""
 
-    def __init__(self, replayer: Replayer, sketch: Plan) -> None:
-        self._replayer, self._stage = replayer, replayer.stage
+    def __init__(self, replayer: Replayer, draft: Draft, unlogged: Collection[str] = ()) -> None:
+        """`unlogged` are reads that no agent made."""
+        self._replayer, self._stage, self._draft = replayer, replayer.stage, draft
+        sketch = _with_reads(draft.plan, unlogged, self._stage.backend.registry)
         loops = {a: Loop(over=r.for_each.over) for a, r in sketch.rules.items() if r.for_each}
         self._sketch = sketch
         self._open = sketch.model_copy(
@@ -53,7 +58,7 @@ class Surveyor:
 
     def other_writes(self, case: Trace) -> Iterator[Call]:
         """Each write that could be made with what a surveyed run has seen."""
-        known = self._known(case.request, self._slots(case), case.calls)
+        known = self._known(case, self._slots(case), case.calls)
         for action in self._sequence:
             if self._replayer.writes(Call(tool := self._sketch.tool(action))):
                 yield from (Call(tool, own.params) for own in self._calls_of(action, known))
@@ -63,21 +68,21 @@ class Surveyor:
 
         async def act() -> Outcome:
             calls: list[Call] = []
-            await self._look_around(case.request, slots, calls)
+            await self._look_around(case, slots, calls)
             async for made in self._replayer.play(script):
                 calls += [replace(call, turn=_next_turn(calls) + n) for n, call in enumerate(made)]
                 if self._replayer.writes(made[0]):
-                    await self._look_around(case.request, slots, calls)
+                    await self._look_around(case, slots, calls)
             return Outcome(True, calls)
 
         what = ["survey", [[call.action, call.params] for call in script], self._reads, number]
         return await self._stage.trial(case, what, act)
 
-    async def _look_around(self, request: str | None, slots: Slots, calls: list[Call]) -> None:
+    async def _look_around(self, case: Trace, slots: Slots, calls: list[Call]) -> None:
         """Add a round of reads, marked `read_only`. Independent ones share a turn."""
         seen: set[Any] = set()
         while True:
-            known = self._known(request, slots, calls)
+            known = self._known(case, slots, calls)
             planned = (
                 Call(self._sketch.tool(a), c.params)
                 for a in self._reads
@@ -91,13 +96,13 @@ class Surveyor:
                 calls.append(replace(made, params=call.params, turn=turn, read_only=True))
             seen |= due.keys()
 
-    def _known(self, request: str | None, slots: Slots, calls: Sequence[Call]) -> Known:
+    def _known(self, case: Trace, slots: Slots, calls: Sequence[Call]) -> Known:
         """What the sketch's steps would know, each from the first result of its call."""
         firsts = {key_of(call): call.result for call in reversed(calls) if call.ok}
         results: dict[str, Any] = {}
         elements: dict[str, list[Any]] = {}
         skipped: set[str] = set()
-        known = Known(results, slots, request, skipped, elements)
+        known = Known(results, slots, case.request, skipped, elements, time_of(case))
         for action in self._sequence:
             planned = self._calls_of(action, known)
             keys = [key_of(Call(self._sketch.tool(action), own.params)) for own in planned]
@@ -114,7 +119,7 @@ class Surveyor:
         return known
 
     def _slots(self, case: Trace) -> Slots:
-        return recorded_slots(self._sketch, case) | steps.stated_slots(self._sketch, case.request)
+        return recorded_slots(self._sketch, case) | self._draft.slots_in(case.request)
 
     def _calls_of(self, action: str, known: Known) -> list[steps.PlannedCall]:
         try:
@@ -133,6 +138,27 @@ class Surveyor:
             else:
                 yield replace(call, read_only=None)
             first.setdefault(key, call.result)
+
+
+def _with_reads(sketch: Plan, tools: Collection[str], registry: Registry) -> Plan:
+    """Each of `tools` gets the arguments that other steps pass under the same names, if any do."""
+    sources = {
+        name: source
+        for action in reversed(sketch.actions)
+        if not sketch.rule(action).for_each
+        for name, source in sketch.inputs.get(action, {}).items()
+        if not isinstance(source, Constant)
+    }
+    required = {tool: registry.tools[tool].required for tool in tools}
+    inputs = {
+        tool: {name: sources[name] for name in names}
+        for tool, names in required.items()
+        if sources.keys() >= {*names}
+    }
+    # They come last, so all that they read is known.
+    edges = [Edge(before=action, after=tool) for action in sketch.actions for tool in inputs]
+    added = {"actions": (*sketch.actions, *inputs), "edges": (*sketch.edges, *edges)}
+    return sketch.model_copy(update=added | {"inputs": sketch.inputs | inputs, "precedence": None})
 
 
 def _next_turn(calls: Sequence[Call]) -> int:

@@ -89,6 +89,7 @@ def publish(
 ) -> None:
     """Write the plan with its report, and show it."""
     from bpop.explanation.explain import explain
+    from bpop.traces.model import counted
     from harness.report.plan import write_plan_files
 
     def tell(text: str, style: str | None = None) -> None:
@@ -99,9 +100,10 @@ def publish(
     unwritten = write_plan_files(folder, plan, posterior, why)
     assessment = plan.diagnostics.get("assessment")
     if brief:
-        tell(
-            f"Wrote {folder / 'plan.json'}. {assessment['headline'] if assessment else ''}".strip()
-        )
+        cases, wordings = plan.diagnostics.get("cases", len(selection.runs)), plan.wordings or ()
+        failing = assessment and assessment["errors"]
+        line = f"Wrote {folder / 'plan.json'}: {counted(cases, 'case')}, {counted(len(wordings), 'wording')}."
+        tell(f"{line} {assessment['headline']}" if failing else line, "red" if failing else None)
         return
     if assessment and plan.name:
         show_assessment(assessment, stderr=stderr)

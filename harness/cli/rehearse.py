@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from harness.cli import options
-from harness.cli.plan_view import Ignored, Reads, Writes, publish
+from harness.cli.plan_view import GroupBy, Ignored, Reads, Writes, announce, folders_for, publish
 from harness.cli.reading import LogFiles, Reading, reads_logs
 from harness.cli.shell import JsonFlag, progress_bar, say, stdout_to_stderr
 
@@ -45,6 +45,7 @@ def rehearse(
     endpoint: options.Endpoint = None,
     region: options.Region = None,
     *,
+    group_by: GroupBy = None,
     reading: Reading,
 ) -> None:
     """Replay the logged cases in a sandbox, and learn which writes are needed, and when."""
@@ -67,22 +68,28 @@ def rehearse(
         timeout=timeout,
         endpoint=endpoint,
         region=region,
+        group_by=group_by,
     )
     try:
         with stdout_to_stderr():
-            plan, posterior, selection = asyncio.run(_drive(traces, backend, setup, yes))
+            found = asyncio.run(_drive(traces, backend, setup, yes))
     except SandboxError as error:
         say(f"{error}. The trials so far are kept; --resume goes on.", "red", stderr=True)
         raise typer.Exit(1) from None
-    publish(out, plan, posterior, selection, stderr=as_json)
-    summary = plan.diagnostics["rehearsal"]
-    _show(summary, stderr=as_json)
+    for name, folder in folders_for(out, list(found)).items():
+        brief = announce(group_by, name, len(found))
+        publish(folder, *found[name], stderr=as_json, brief=brief)
+        _show(found[name].plan.diagnostics["rehearsal"], stderr=as_json, brief=brief)
+    plans = {name: own.plan.to_dict() for name, own in found.items()}
     if as_json:
-        print(json.dumps(plan.to_dict()))
-    raise typer.Exit(int(summary["finished"] and not summary["passed"]))
+        print(json.dumps(plans if group_by else plans[""]))
+    summaries = [own.plan.diagnostics["rehearsal"] for own in found.values()]
+    raise typer.Exit(int(all(own["finished"] and not own["passed"] for own in summaries)))
 
 
-async def _drive(traces: "Traces", backend: str, setup: "Setup", yes: bool) -> "Rehearsed":
+async def _drive(
+    traces: "Traces", backend: str, setup: "Setup", yes: bool
+) -> dict[str, "Rehearsed"]:
     from executors.rehearsal.session import prepare
 
     async with prepare(traces, backend, setup) as session:
@@ -91,10 +98,13 @@ async def _drive(traces: "Traces", backend: str, setup: "Setup", yes: bool) -> "
         with progress_bar() as bar, options.on_interrupt(session.stop):
             task = bar.add_task("Rehearsing", total=None)
             session.stage.on_trial = lambda n: bar.update(task, description=f"Trial {n:,}")
-            return await session.run()
+            found = await session.run_all()
+    for note in session.notes:
+        say(note, "yellow", stderr=True)
+    return found
 
 
-def _show(summary: dict[str, Any], *, stderr: bool) -> None:
+def _show(summary: dict[str, Any], *, stderr: bool, brief: bool) -> None:
     from bpop.traces.model import listed
 
     def tell(text: str, style: str | None = None) -> None:
@@ -107,7 +117,7 @@ def _show(summary: dict[str, Any], *, stderr: bool) -> None:
             f"These successful runs fail when replayed: {listed(summary['unreplayable'])}.",
             "yellow",
         )
-    for case, how in list(summary["failing"].items())[:MAX_SHOWN]:
+    for case, how in list(summary["failing"].items())[: 0 if brief else MAX_SHOWN]:
         tell(f"Still fails {case}: {how}", "yellow")
     if summary["finished"]:
         passes = f"The plan passes {summary['passed']} of {summary['cases']} logged cases"

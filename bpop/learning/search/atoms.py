@@ -97,10 +97,8 @@ class Atoms:
 
         if (absent := column.absent) and column.steps:
             there, whole = partial(t.Exists, of=term), (Column(term, [], steps=column.steps),)
-            saving = self.hint([column])
-            atom = Atom(
-                seen, absent, column.bits - saving, whole, there, related=self._is_related([column])
-            )
+            saving, related = self._hints([column])
+            atom = Atom(seen, absent, column.bits - saving, whole, there, related=related)
             yield from (atom, replace(atom, true=absent, false=seen, negated=True))
         if len(groups) < 2 or (column.steps and is_person(column.name)):
             return
@@ -258,10 +256,9 @@ class Atoms:
         absent = columns[0].absent | columns[-1].absent
         if not (absent or (true and (false or more.get("asked_by")))):
             return
-        saving = self.hint(columns, text)
+        saving, related = self._hints(columns, text)
         bits += fmean(c.bits - is_status(c.name) for c in columns) + bool(absent) - saving
         bits -= MARGIN * bool(self._scope.unread(columns))
-        related = self._is_related(columns, text)
         if true and (false or absent or more.get("asked_by")):
             yield Atom(true, false | absent, bits, columns, make, related=related, **more)
         if false and (true or absent):
@@ -270,13 +267,15 @@ class Atoms:
                 false, true | absent, bits, columns, make, True, more.get("cut"), "", related
             )
 
-    def hint(self, columns: Sequence[Column], text: str = "") -> float:
-        """The saving for the words that a test of `columns` for `text` shares with the topic."""
-        saving = hint(self._topic, _words(columns, text)) + hint(self._reply, columns[0].name)
-        return saving * (MEND if self._mend else 1)
+    def hint(self, column: Column, text: str) -> float:
+        return self._hints([column], text)[0]
 
-    def _is_related(self, columns: Sequence[Column], text: str = "") -> bool:
-        return bool(self._topic & stems(_words(columns, text)))
+    def _hints(self, columns: Sequence[Column], text: str = "") -> tuple[float, bool]:
+        """The saving for the words that a test of `columns` for `text` shares with the topic or the
+        reply, and whether it shares any with the topic."""
+        named = hint(self._topic, f"{columns[0].words} {columns[-1].words} {text}")
+        saving = named + hint(self._reply, columns[0].name)
+        return saving * (MEND if self._mend else 1), named > 0
 
     def _says(self, hole: str, *, less: bool) -> bool:
         """Whether the word before `hole` says that something is to be strictly less, or more."""
@@ -302,11 +301,6 @@ class Atoms:
             text = self._scope.redact(value[:5000]).casefold() if " " in value else ""
             return list(dict.fromkeys(_WORD.findall(text)))
         return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
-
-
-def _words(columns: Sequence[Column], text: str) -> str:
-    named = (column for column in columns if not isinstance(column.term, t.Ran))
-    return " ".join([*(name for c in named for name in (c.name, *c.steps[-1:])), text])
 
 
 def _is_in(value: Any, values: Any) -> bool:

@@ -79,6 +79,11 @@ class Column:
         return kinds.pop() if len(kinds) == 1 else "mixed"
 
     @cached_property
+    def words(self) -> str:
+        """Its name, and that of the step whose result it is."""
+        return "" if isinstance(self.term, t.Ran) else " ".join([self.name, *self.steps[-1:]])
+
+    @cached_property
     def is_steady(self) -> bool:
         return bool(self.seen) and all(value == self.seen[0] for value in self.seen)
 

@@ -169,7 +169,7 @@ def shifts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
 
 def _are_lengths(values: Sequence[Any]) -> bool:
     try:
-        return bool([dates.length_of(value) for value in values])
+        return bool([dates.length_of(str(value)) for value in values])
     except ValueError:
         return False
 

@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from heapq import nsmallest
-from itertools import islice
+from itertools import combinations, islice
 from typing import Any, Literal, NamedTuple
 
 from bpop.learning.search.atoms import Atom
@@ -158,9 +158,11 @@ class _Search:
         return found
 
     def _is_fair(self, rule: _Rule) -> bool:
-        """A rule that misses more cases than it finds has only explained the slips."""
+        """Each clause finds a case of its own. To miss more than is found is to explain slips."""
         hits, misses = ((own & self._yes).bit_count() for own in (rule.true, rule.false))
-        return rule.total < BARRED and (hits >= misses or _is_related(rule))
+        shorter = combinations(rule.clauses, len(rule.clauses) - 1)
+        lean = all(rule.true & self._yes & ~_verdicts(clauses)[0] for clauses in shorter)
+        return rule.total < BARRED and lean and (hits >= misses or _is_related(rule))
 
     def _grown(self, rule: _Rule) -> Iterator[_Rule]:
         """Each atom must mend a mistake. Only the best test of each column is kept."""

@@ -54,7 +54,7 @@ def guard_read(step: Step, facts: Facts) -> None:
     columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
         columns += _ran(step, facts, named)
-        atoms = Atoms(facts.scope, yes, no, step.tool).simple(columns)
+        atoms = _without_proxies(Atoms(facts.scope, yes, no, step.tool).simple(columns), facts)
         fit = best_rule(atoms, yes, no, most=1)
         if (
             fit
@@ -235,7 +235,7 @@ class Guards:
         about = step.about
         mend = step.name in self._covered
         maker = Atoms(facts.scope, yes, no, about, mend, _confirmation(step) * mend)
-        atoms = maker.of(columns)
+        atoms = _without_proxies(maker.of(columns), facts)
         for listing in (
             own for own in facts.scope.listings if readable.issuperset(own.whole.steps)
         ):
@@ -290,6 +290,20 @@ def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
         if write in writes and write.share < 1:
             is_next = 2 * latest[write.name] > len(step.calls)
             yield facts.column(t.Ran(action=write.name), FIELD - 1 + MARGIN * (not is_next))
+
+
+def _without_proxies(atoms: Iterable[Atom], facts: Facts) -> list[Atom]:
+    """A test that only says whether a read was made stands for that read's own guard."""
+    skipped = {
+        name: mask_of(name in known.skipped for known in facts.known)
+        for name, step in facts.steps.items()
+        if step.reads and step.when
+    }
+    return [
+        atom
+        for atom in atoms
+        if not any(skipped.get(name) in (atom.true, atom.false) for name in atom.columns[0].steps)
+    ]
 
 
 def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str) -> Iterator[Atom]:
@@ -353,7 +367,7 @@ def _as_before(
             yield Atom(
                 true,
                 mask_of(map(is_seen, column.values)) & ~true,
-                FIELD + len(values) - maker.hint([column], " ".join(values.values())),
+                FIELD + len(values) - maker.hint(column, " ".join(values.values())),
                 (column,),
                 partial(joined, t.Or, tests),
                 related=True,
