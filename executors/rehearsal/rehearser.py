@@ -110,10 +110,11 @@ class Rehearser:
 
     def _replayer_on(self, stage: Stage, cases: Sequence[Trace] = ()) -> Replayer:
         tools = stage.backend.registry.tools
-        self._options = replace(self._options, hints={n: True for n in tools if tools[n].read_only})
+        logged = self._options.effects(cases or self.cases).known
+        hints = {**logged, **{name: True for name in tools if tools[name].read_only}}
+        self._options = replace(self._options, hints=hints)
         passed = ({c.action for c in case.calls} for case in self.cases if case.status == "success")
-        effects = self._options.effects(cases or self.cases)
-        return Replayer(stage, effects, self._polls, set.intersection(*passed))
+        return Replayer(stage, self._options.effects(self.cases), self._polls, set.intersection(*passed))
 
     async def _experiment(self) -> None:
         for at, case in enumerate(self.cases):

@@ -10,7 +10,7 @@ from bpop.learning.logged_slots import recorded_slots
 from bpop.plan import steps
 from bpop.plan.evaluate import Known, Unbound
 from bpop.plan.model import Edge, Plan
-from bpop.plan.terms import Constant, Loop, Rule
+from bpop.plan.terms import Constant, Loop, Rule, steps_read
 from bpop.plan.values import same
 from bpop.traces.model import Call, Trace
 from bpop.traces.readers.times import time_of
@@ -29,11 +29,12 @@ class Surveyor:
         """`unlogged` are reads that no agent made."""
         self._replayer, self._stage, self._draft = replayer, replayer.stage, draft
         sketch = _with_reads(draft.plan, unlogged, self._stage.backend.registry)
-        loops = {a: Loop(over=r.for_each.over) for a, r in sketch.rules.items() if r.for_each}
         self._sketch = sketch
-        self._open = sketch.model_copy(
-            update={"rules": {a: Rule(for_each=loops[a]) for a in loops}}
-        )
+        rules = {
+            action: _opened(rule, reads=not replayer.writes(Call(sketch.tool(action))))
+            for action, rule in sketch.rules.items()
+        }
+        self._open = sketch.model_copy(update={"rules": rules})
         self._sequence = sketch.order().linear_extension()
         self._reads = [
             action
@@ -49,7 +50,7 @@ class Surveyor:
     async def survey(self, case: Trace, script: Script) -> Trace:
         """The run of `script` with all the reads added; without them if they spoil it."""
         outcome = await vote(self._stage, partial(self._trial, case, script), 1)
-        calls = list(self._marked(outcome.calls)) if outcome.ok else script
+        calls = list(self._marked(outcome.calls, script)) if outcome.ok else script
         return replace(case, calls=calls, status="success")
 
     async def seen(self, case: Trace, script: Script) -> Trace:
@@ -127,17 +128,24 @@ class Surveyor:
         except Unbound:
             return []
 
-    def _marked(self, calls: Sequence[Call]) -> Iterator[Call]:
-        """A read made again is only a `Look`, unless it is a poll or the agent's own with news."""
+    def _marked(self, calls: Sequence[Call], script: Script) -> Iterator[Call]:
+        """A read is only a `Look` if the script did not make it, or if it is made again with no news."""
         first: dict[Any, Any] = {}
+        tools, own = set(map(self._sketch.tool, self._reads)), set(map(key_of, script))
         for call in (call for call in calls if call.ok):
             key = key_of(call)
-            again = key in first and call.action in map(self._sketch.tool, self._reads)
-            if again and (call.read_only or same(first[key], call.result)):
+            again = key in first and (call.read_only or same(first[key], call.result))
+            if call.action in tools and (again or (call.read_only and key not in own)):
                 yield Look(call.action, call.params, call.result, turn=call.turn)
             else:
                 yield replace(call, read_only=None)
             first.setdefault(key, call.result)
+
+
+def _opened(rule: Rule, *, reads: bool) -> Rule:
+    """Without what rests on results. Which read a request calls for is not in question."""
+    when = rule.when if reads and not steps_read(rule.when) else None
+    return Rule(when=when, for_each=rule.for_each and Loop(over=rule.for_each.over))
 
 
 def _with_reads(sketch: Plan, tools: Collection[str], registry: Registry) -> Plan:

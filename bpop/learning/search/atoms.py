@@ -262,7 +262,7 @@ class Atoms:
         if true and (false or absent or more.get("asked_by")):
             yield Atom(true, false | absent, bits, columns, make, related=related, **more)
         if false and (true or absent):
-            bits += MARGIN * bool(more.get("asked_by"))
+            bits += bool(more.get("asked_by"))
             yield Atom(
                 false, true | absent, bits, columns, make, True, more.get("cut"), "", related
             )
