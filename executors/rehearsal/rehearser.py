@@ -72,9 +72,7 @@ class Rehearser:
         """
         self._replayer, self._stage = self._replayer_on(stage), stage
         unlogged = [tool for tool in unlogged if not self._replayer.writes(Call(tool))]
-        self._surveyor = Surveyor(
-            self._replayer, self._sketch, unlogged
-        )
+        self._surveyor = Surveyor(self._replayer, self._sketch, unlogged)
         self._repairer = Repairer(self._replayer, self._surveyor, self._options.endings)
         before = stage.trials * self._subject.is_part
         with suppress(OutOfTrials):
@@ -106,7 +104,9 @@ class Rehearser:
             if not (await replayer.judged(case, [])).ok:
                 return
         if len(busy) >= IDLE_CASES or (busy and len(busy) == len(cases)):
-            raise InputError("verify() holds when nothing is done, so every write would seem needless")
+            raise InputError(
+                "verify() holds when nothing is done, so every write would seem needless"
+            )
 
     def _replayer_on(self, stage: Stage, cases: Sequence[Trace] = ()) -> Replayer:
         tools = stage.backend.registry.tools
@@ -114,7 +114,9 @@ class Rehearser:
         hints = {**logged, **{name: True for name in tools if tools[name].read_only}}
         self._options = replace(self._options, hints=hints)
         passed = ({c.action for c in case.calls} for case in self.cases if case.status == "success")
-        return Replayer(stage, self._options.effects(self.cases), self._polls, set.intersection(*passed))
+        return Replayer(
+            stage, self._options.effects(self.cases), self._polls, set.intersection(*passed)
+        )
 
     async def _experiment(self) -> None:
         for at, case in enumerate(self.cases):

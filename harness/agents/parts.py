@@ -124,7 +124,7 @@ def branch(part: Part) -> None:
 
 
 def threshold(part: Part) -> None:
-    """Write when a count or an amount is beyond a round number. No read shows the write."""
+    """Write when a count or an amount is beyond a limit. No read shows the write."""
     if part.design.random() < 0.5:
         name, limit = "attempts", part.design.randint(2, 3)
         value: float = part.world.randint(0, 2 * limit + 1)

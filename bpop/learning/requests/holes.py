@@ -10,14 +10,14 @@ from typing import Any
 
 from bpop.learning.requests.contexts import contexts_of
 from bpop.learning.requests.marks import Role
-from bpop.learning.requests.templates import Template, with_hole
+from bpop.learning.requests.templates import Template, with_shared_holes
 from bpop.learning.search.score import stems
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
 from bpop.plan.functions import COMPARATIVES, words_in
 from bpop.plan.reading import typed
 from bpop.plan.values import is_code, parts_of
-from bpop.plan.wordings import KINDS, split_list, tokens_of
+from bpop.plan.wordings import KINDS, split_list
 from bpop.privacy.sensitive import is_person
 
 _PLURAL = re.compile(r"\b(?:every|each)(?: \w+){1,2}|\b\w{2,}[^\Wisu]s\b")
@@ -43,6 +43,10 @@ class Value:
     @property
     def distinct(self) -> set[str]:
         return {words_in(text) for text in self.texts.values()}
+
+    @property
+    def surroundings(self) -> set[tuple[str, ...]]:
+        return {template.around(at, at + 1) for template, at in self.places} - {()}
 
     @property
     def parameter(self) -> str:
@@ -143,7 +147,7 @@ class Stated:
 
     def __init__(self, templates: Sequence[Template]) -> None:
         self.free_form = self.is_free_form(templates)
-        self.templates = list(templates) if self.free_form else _with_choices(templates)
+        self.templates = list(templates) if self.free_form else with_shared_holes(templates)
         found = _by_parameter(self.templates) if self.free_form else pooled(self.templates)
         self.fixed = [v for v in found if not v.is_firm and len(v.distinct) == 1]
         self.values = {name: v for name, v in _named([v for v in found if v not in self.fixed])}
@@ -198,33 +202,12 @@ def _likeness(one: Value, other: Value) -> float:
         return 9.0 * (one.name == other.name)
     both = sum(one.roles[role] * other.roles[role] for role in other.roles)
     cosine = both / (math.hypot(*one.roles.values()) * math.hypot(*other.roles.values()) or 1)
-    shared = bool(one.distinct & other.distinct)
+    shared = bool(one.distinct & other.distinct or one.surroundings & other.surroundings)
     if one.family != other.family:
         textual = {one.family, other.family} <= {"name", "quote", "choice"}
         return cosine + shared if textual and (shared or cosine > 0.5) else 0.0
     typed = one.family not in ("name", "choice") or one.kind == other.kind == "code"
     return 3 * cosine + shared / 2 + typed / 10
-
-
-def _with_choices(templates: Sequence[Template]) -> list[Template]:
-    """A phrase that is a choice in one template is that choice in the others too."""
-    choices = {
-        tuple(token.key for token in tokens_of(text))
-        for template in templates
-        for hole in template.holes
-        if template.kind(hole) == "choice"
-        for text in template.values(hole).values()
-    }
-    found = []
-    for template in templates:
-        for phrase in sorted(choices, key=lambda own: (-len(own), own)):
-            starts = (
-                n for n in range(len(template.keys)) if template.keys[n : n + len(phrase)] == phrase
-            )
-            if (start := next(starts, None)) is not None and len(words_in(" ".join(phrase))) > 3:
-                template = with_hole(template, start, start + len(phrase))
-        found.append(template)
-    return found
 
 
 def _by_parameter(templates: Sequence[Template]) -> list[Value]:

@@ -12,7 +12,7 @@ from typing import Any
 from bpop.learning.cases import Case, Corpus
 from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role
 from bpop.plan.functions import COMPARATIVES, has_word, words_in
-from bpop.plan.wordings import FUNCTION_WORDS, QUOTE
+from bpop.plan.wordings import FUNCTION_WORDS, QUOTE, tokens_of
 
 MAX_ALIGNED = 600  # templates, the commonest, which are compared in pairs
 MAX_DIFFERENCE = 5  # words in one place
@@ -64,6 +64,10 @@ class Template:
                 ):
                     return True
         return False
+
+    def around(self, start: int, end: int) -> tuple[str, ...]:
+        """The three keys before a stretch, and the one after. Nothing, if it comes too early."""
+        return (*self.keys[start - 3 : start], *self.keys[end : end + 1]) if start >= 3 else ()
 
     def kind(self, hole: int) -> str:
         return self.keys[hole][1:-1]
@@ -187,11 +191,39 @@ def _joint_key(ones: Sequence[str], others: Sequence[str]) -> str:
     )
 
 
-def with_hole(template: Template, start: int, end: int) -> Template:
-    """`template` with the words from `start` to `end` as a choice."""
+def with_shared_holes(templates: Sequence[Template]) -> list[Template]:
+    """A phrase that is a choice in one template is one in the others too, and a word that stands
+    just where they have a name is a name."""
+    holes = [(template, hole) for template in templates for hole in template.holes]
+    places = {own.around(at, at + 1) for own, at in holes if own.kind(at) == "name"} - {()}
+    choices = {
+        tuple(token.key for token in tokens_of(text))
+        for template, hole in holes
+        for text in template.values(hole).values()
+        if template.kind(hole) == "choice" and len(words_in(text)) > 3
+    }
+    found = []
+    for template in templates:
+        for phrase in sorted(choices, key=lambda own: (-len(own), own)):
+            starts = range(len(template.keys))
+            start = next((n for n in starts if template.keys[n : n + len(phrase)] == phrase), None)
+            if start is not None:
+                template = _with_hole(template, start, start + len(phrase), "choice")
+        for at, key in enumerate(template.keys):
+            if (
+                key.isalpha()
+                and key not in FUNCTION_WORDS
+                and template.around(at, at + 1) in places
+            ):
+                template = _with_hole(template, at, at + 1, "name")
+        found.append(template)
+    return found
+
+
+def _with_hole(template: Template, start: int, end: int, kind: str) -> Template:
     requests = {
         text: [*own[:start], Item("{words}", own[start].start, own[end - 1].end), *own[end:]]
         for text, own in template.requests.items()
     }
-    keys = (*template.keys[:start], "{choice}", *template.keys[end:])
+    keys = (*template.keys[:start], f"{{{kind}}}", *template.keys[end:])
     return replace(template, keys=keys, requests=requests)

@@ -14,7 +14,17 @@ import numpy as np
 
 from bpop.learning.search import grammar
 from bpop.learning.search.columns import Column, Scope, applied, is_seen
-from bpop.learning.search.score import HINT, MARGIN, MEND, OPERATION, UNLIKELY, hint, mask_of, stems
+from bpop.learning.search.score import (
+    FIELD,
+    HINT,
+    MARGIN,
+    MEND,
+    OPERATION,
+    UNLIKELY,
+    hint,
+    mask_of,
+    stems,
+)
 from bpop.plan import terms as t
 from bpop.plan.functions import COMPARATIVES, TESTS
 from bpop.plan.values import decoded, identity, is_code, loose, magnitude, same
@@ -257,7 +267,10 @@ class Atoms:
         if not (absent or (true and (false or more.get("asked_by")))):
             return
         saving, related = self._hints(columns, text)
-        bits += fmean(c.bits - is_status(c.name) for c in columns) + bool(absent) - saving
+        costs = [column.bits - is_status(column.name) for column in columns]
+        results = all(column.steps for column in columns)
+        bits += sum(costs) - FIELD * (len(costs) - 1) if results else fmean(costs)
+        bits += bool(absent) - saving
         bits -= MARGIN * bool(self._scope.unread(columns))
         if true and (false or absent or more.get("asked_by")):
             yield Atom(true, false | absent, bits, columns, make, related=related, **more)

@@ -80,7 +80,7 @@ def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
         rows = zip(*(column.values for column in group), strict=True)
         values = [next((v for v in row if not is_seen(v)), list(row)) for row in rows]
         whole = made_of(t.Array(items=tuple(c.term for c in group)), values, group, 0)
-        columns = [*columns, replace(whole, bits=max(c.bits for c in group))]
+        columns = [*columns, replace(whole, bits=OPERATION + max(c.bits for c in group))]
     for column in columns:
         if column.kind == "list" and not isinstance(column.term, t.Array):
             yield applied("count", column, bits=1)

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, is_seen, read
-from bpop.learning.search.score import FIELD, MARGIN
+from bpop.learning.search.score import MARGIN, UNLIKELY
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, wait_for
 from bpop.plan import terms as t
@@ -72,11 +72,8 @@ class Freshness:
             for row, value in enumerate(column.values)
         ]
         # A fact that many writes change is a symptom. One that this write mends is its likely reason.
-        bits = (
-            column.bits
-            + FIELD * math.log2(len(course.changers))
-            - MARGIN * (step.name in course.changers)
-        )
+        bits = column.bits + MARGIN * math.log2(len(course.changers))
+        bits -= UNLIKELY * (step.name in course.changers)
         timed = replace(column, values=values, bits=bits)
         if after:
             timed.term = self.again(column.term, course.probe, after, f"before {step.name}")

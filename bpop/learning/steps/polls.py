@@ -20,7 +20,7 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
     """A poll is made again with nothing done in between, and its last reply is like no other."""
     cases, reads = facts.cases, facts.corpus.effects.only_reads
     series: dict[tuple[int, object], list[int]] = defaultdict(list)
-    for row, own in step.calls.items():
+    for row, own in ((row, own) for row, own in step.calls.items() if cases[row].solved):
         for at in (at for at in own if not isinstance(cases[row].calls[at], Look)):
             series[row, cases[row].keys[at]].append(at)
     repeats = [
