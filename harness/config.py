@@ -25,7 +25,7 @@ BASELINES = ("majority", "inductive", "heuristics", "intersection", "queue_jump"
 REGISTRY = "registry"
 PROBERS = ("probe", "probe_unverified", "random_orders", "paper_protocol")
 AGENTS = "agents"  # the protocol that scores plans in a sandbox, and not orders against a graph
-AGENT_METHODS = ("rehearsed", "logs", "flat", "escalate", "recorded")
+AGENT_METHODS = ("rehearsed", "logs", "flat", "escalate", "recorded", "nothing")
 METHODS = (*ESTIMATES, *GRAPH_ESTIMATES, *BASELINES, REGISTRY, *PROBERS)
 
 _LISTS = ("scenarios", "ip_cov", "epsilon", "methods", "alphas", "modes")  # one item may go bare
@@ -58,6 +58,8 @@ class AgentsConfig:
     cases: int = 100
     trials: int | None = None
     disguise: bool = True
+    workbench: str | None = None
+    decisions: str | None = None
 
 
 @dataclass

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
-POSTERIOR, PLAN = "posterior.npz", "plan.json"
+POSTERIOR, PLAN, PLANS = "posterior.npz", "plan.json", "plans.json"
 
 Series = dict[str, list[tuple[int, float]]]  # (step, value) points, by name
 

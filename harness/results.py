@@ -18,6 +18,7 @@ _AGENTS_LEADING = ("scenario", "runs", "seed", "method", "status")
 _AGENTS_SUMMARY = {
     "runs": "runs",
     "passed": "passed",
+    "right": "right",
     "exact": "exact",
     "false_success": "false success",
     "inexact_success": "inexact",

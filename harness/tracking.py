@@ -23,7 +23,7 @@ from bpop.privacy.redact import Redactor
 from harness.config import Config
 from harness.grid import Job
 from harness.job import AnyJob, Entry
-from harness.outcome import PLAN, POSTERIOR, Outcome
+from harness.outcome import PLAN, PLANS, POSTERIOR, Outcome
 from harness.overview import SUFFIX, Means, log_overview
 from harness.store import REPORT, RESULTS, Store
 
@@ -148,7 +148,7 @@ class _Session:
         self._client.set_terminated(run, _STATUS[outcome.status], stamp)
 
     def _log_files(self, run: str, job: AnyJob, entry: Entry, edges: list[tuple[str, str]]) -> None:
-        stored = {"against_truth.svg": f"{entry.method}.svg", PLAN: PLAN}
+        stored = {"against_truth.svg": f"{entry.method}.svg", PLAN: PLAN, PLANS: PLANS}
         if entry == job.entries[0]:  # the estimators of one cell share it, and it is large
             stored[POSTERIOR] = POSTERIOR
         with tempfile.TemporaryDirectory() as folder:

@@ -23,6 +23,7 @@ from bpop.order import PartialOrder
 from bpop.traces.log import Log
 from harness import simulated
 from harness.agents import methods
+from harness.agents.fold_jobs import FoldJob
 from harness.agents.jobs import AgentJob
 from harness.baselines import OutOfReach, mining, pairwise
 from harness.baselines.queue_jump import queue_jump
@@ -42,11 +43,11 @@ _BASELINES = {
 
 
 def perform(
-    job: Job | AgentJob, checkpoint: bytes | None = None, seconds: float = np.inf
+    job: Job | AgentJob | FoldJob, checkpoint: bytes | None = None, seconds: float = np.inf
 ) -> Outcome | Paused:
     """Do `job`. Chains go on from `checkpoint`, and pause again after about `seconds`."""
     try:
-        if isinstance(job, AgentJob):
+        if isinstance(job, AgentJob | FoldJob):
             return methods.perform(job)
         if job.has_chains:
             return _infer(job, checkpoint, seconds)

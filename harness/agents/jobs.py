@@ -1,5 +1,6 @@
 """The grid of the agents experiment: a job per scenario, number of logged runs, seed and method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -7,15 +8,16 @@ from random import Random
 from typing import Any
 
 from bpop.errors import InputError, unknown
+from harness.agents import fold_jobs
 from harness.agents.procedures import Habits, Procedure
 from harness.agents.recordings import read_recordings
 from harness.agents.sandbox import Case, Record, Sandbox
 from harness.agents.telecom import SPLITS, Telecom
-from harness.config import Config
+from harness.config import AGENTS, Config
 from harness.datasets.scenario import digest
 from harness.job import Entry
 
-VERSION = 1  # raise it when a sandbox, the learner or a metric changes its results
+VERSION = 2  # raise it when a sandbox, the learner or a metric changes its results
 MAX_JOBS = 200_000
 SCRIPTED_RUNS = 200  # by which the scripted agent itself is judged
 _SLOPPY = Habits(skips=0.3, needless=0.2, fails=0.1)
@@ -86,25 +88,53 @@ class AgentJob:
         return Procedure(self.seed).cases(count)
 
 
-def expand_agents(config: Config) -> list[AgentJob]:
-    """List the jobs. A missing install or file, or an unknown scenario, is raised here."""
-    own = config.agents
+def expand_agents(config: Config) -> list[Any]:
+    """List the jobs. An unknown scenario, or a missing install or file, is raised here.
+
+    A scenario whose key is not set is passed over, if another can run.
+    """
+    own, known = config.agents, (*TELECOM, *PROCEDURES, *fold_jobs.SCENARIOS)
     if len(config.scenarios) * len(own.runs) * len(config.seeds) * len(config.methods) > MAX_JOBS:
         raise InputError(f"a sweep takes at most {MAX_JOBS:,} jobs")
-    jobs = []
-    for scenario in config.scenarios:
-        options: dict[str, Any] = {"cases": own.cases}
-        recordings, sizes = [], own.runs
-        if scenario in TELECOM:
-            recordings = _telecom_runs(own.logs)
-            options |= {"disguise": own.disguise, "logs": digest(recordings)}
-            sizes = sorted({min(size, len(recordings)) for size in sizes})
-        elif scenario not in PROCEDURES:
-            raise InputError(f"scenarios: {unknown('scenario', scenario, (*TELECOM, *PROCEDURES))}")
-        for size, seed, method in product(sizes, config.seeds, config.methods):
-            budget = {"trials": own.trials} if method == "rehearsed" else {}
-            jobs.append(AgentJob(scenario, size, seed, method, options | budget, recordings))
+    for scenario in set(config.scenarios) - set(known):
+        raise InputError(f"scenarios: {unknown('scenario', scenario, known)}")
+    unset = _without_data(config)
+    jobs: list[Any] = []
+    for scenario in [s for s in config.scenarios if s not in unset] or config.scenarios:
+        if scenario in fold_jobs.SCENARIOS:
+            jobs += fold_jobs.fold_jobs(scenario, config, VERSION)
+        else:
+            jobs += _seeded(scenario, config)
+    if not jobs:
+        raise InputError("methods: none of them applies to these scenarios")
     return jobs
+
+
+def passed_over(config: Config) -> list[str]:
+    unset = _without_data(config) if config.protocol == AGENTS else {}
+    return [
+        f"{scenario} was passed over, since {key} is not set." for scenario, key in unset.items()
+    ]
+
+
+def _without_data(config: Config) -> dict[str, str]:
+    """The scenarios whose data has not been named, each with the key that names it."""
+    keys = dict.fromkeys(TELECOM, "logs") | {s: s.partition(":")[0] for s in fold_jobs.SCENARIOS}
+    own = ((s, keys[s]) for s in config.scenarios if s in keys)
+    return {scenario: f"agents.{key}" for scenario, key in own if not getattr(config.agents, key)}
+
+
+def _seeded(scenario: str, config: Config) -> Iterator[AgentJob]:
+    own = config.agents
+    options: dict[str, Any] = {"cases": own.cases}
+    recordings, sizes = [], own.runs
+    if scenario in TELECOM:
+        recordings = _telecom_runs(own.logs)
+        options |= {"disguise": own.disguise, "logs": digest(recordings)}
+        sizes = sorted({min(size, len(recordings)) for size in sizes})
+    for size, seed, method in product(sizes, config.seeds, config.methods):
+        budget = {"trials": own.trials} if method == "rehearsed" else {}
+        yield AgentJob(scenario, size, seed, method, options | budget, recordings)
 
 
 def _telecom_runs(source: str | None) -> list[Record]:

@@ -1,5 +1,6 @@
 """What a worker does with a job of the agents experiment: learn by one method, and score it."""
 
+import json
 import time
 from collections import defaultdict
 
@@ -7,21 +8,25 @@ import bpop
 import executors
 from bpop.errors import InputError
 from bpop.plan.model import Plan
-from harness.agents import scoring
+from harness.agents import decisions, scoring
+from harness.agents.fold_jobs import DECISIONS, FoldJob
 from harness.agents.jobs import TELECOM, AgentJob
 from harness.agents.sandbox import Record
 from harness.agents.telecom import ESCALATE
-from harness.outcome import PLAN, Estimate, Outcome
+from harness.agents.workbench import folds
+from harness.outcome import PLAN, PLANS, Estimate, Outcome
 
 _SHOWN = ("request", "ticket", "success", "calls", "messages")  # all that a learner may see
 
 
-def perform(job: AgentJob) -> Outcome:
+def perform(job: AgentJob | FoldJob) -> Outcome:
+    if isinstance(job, FoldJob):
+        return _fold(job)
     if job.method == "recorded":
         return _done(job, _recorded(job))
     sandbox, cases = job.sandbox(), job.cases()
-    if job.method == "escalate":
-        return _done(job, scoring.means([scoring.escalate(sandbox, case) for case in cases]))
+    if baseline := {"escalate": scoring.escalate, "nothing": scoring.untouched}.get(job.method):
+        return _done(job, scoring.means([baseline(sandbox, case) for case in cases]))
 
     logs, started = job.logs(job.runs), time.perf_counter()
     try:
@@ -40,6 +45,21 @@ def perform(job: AgentJob) -> Outcome:
     }
     measured["dropped"] = len(needed & logged - set(map(plan.tool, plan.actions)))
     return _done(job, scoring.means(scores) | measured, plan=plan)
+
+
+def _fold(job: FoldJob) -> Outcome:
+    """Several plans are stored as one object, by name."""
+    if job.scenario.startswith(DECISIONS):
+        metrics, plans = decisions.perform(job.data, job.options["seed"])
+    else:
+        metrics, plans = folds.perform(job.data, job.fold, job.method, job.options)
+    stored = {name: plan.to_dict() for name, plan in plans.items()}
+    files = (
+        {PLAN if "" in plans else PLANS: json.dumps(stored.get("", stored)).encode()}
+        if plans
+        else {}
+    )
+    return Outcome("done", "", {job.method: Estimate([], {"seconds": 0.0} | metrics)}, files)
 
 
 def _learn(job: AgentJob, logs: list[Record]) -> tuple[Plan, int]:

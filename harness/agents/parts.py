@@ -124,12 +124,13 @@ def branch(part: Part) -> None:
 
 
 def threshold(part: Part) -> None:
-    """Write when a count or an amount is beyond a limit. No read shows the write."""
+    """Write when a count or an amount is beyond a limit, round or not. No read shows the write."""
     if part.design.random() < 0.5:
         name, limit = "attempts", part.design.randint(2, 3)
         value: float = part.world.randint(0, 2 * limit + 1)
     else:
         name, limit = "amount", part.design.choice((50, 100, 200, 500, 1000))
+        limit = round(limit * part.design.choice((1, part.design.uniform(0.6, 1.4))))
         value = round(limit * part.world.lognormvariate(0, 1), 2)
     part.look(part.record(**{name: value}))
     write = part.on_account(part.verbs(1)[0], lambda: _change({}))

@@ -1,6 +1,6 @@
-"""The recorded runs that the τ² experiment learns from."""
+"""The recorded runs that the experiments learn from."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,21 @@ def read_recordings(source: str | None) -> list[dict[str, Any]]:
 
 
 def _read(file: Path) -> Iterator[dict[str, Any]]:
-    text = read_text(file)
     if ".jsonl" not in file.suffixes:
-        yield from _simulations(parse_json(text, file), file)
+        yield from _simulations(parse_json(read_text(file), file), file)
         return
-    for number, line in enumerate(text.split("\n"), 1):
+    for run in read_lines(file, _KEYS):
+        yield {key: run[key] for key in _KEYS} | {"model": str(run.get("model", "agent"))}
+
+
+def read_lines(file: Path, keys: Collection[str]) -> Iterator[dict[str, Any]]:
+    """The records of a JSON Lines file, each of which must have `keys`."""
+    for number, line in enumerate(read_text(file).split("\n"), 1):
         if line.strip():
             run = parse_json(line, place := f"{file}, line {number}")
-            if not isinstance(run, dict) or not run.keys() >= set(_KEYS):
-                raise InputError(f"{place}: a run needs the keys {', '.join(_KEYS)}")
-            yield {key: run[key] for key in _KEYS} | {"model": str(run.get("model", "agent"))}
+            if not isinstance(run, dict) or not run.keys() >= set(keys):
+                raise InputError(f"{place}: a run needs the keys {', '.join(keys)}")
+            yield run
 
 
 def _simulations(results: Any, file: Path) -> Iterator[dict[str, Any]]:

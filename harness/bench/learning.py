@@ -4,6 +4,7 @@ import random
 import statistics
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import bpop
@@ -11,6 +12,7 @@ from bpop.learning.drafts import procedure_of
 from bpop.learning.options import Options
 from bpop.learning.procedure import draft_of
 from bpop.learning.replay import OUTCOMES, Verdict
+from bpop.plan.reading import NotUnderstood, read_alone
 from bpop.traces.model import Traces
 from bpop.traces.selection import group_by, usable
 from harness.agents import Habits, Procedure
@@ -19,6 +21,7 @@ from harness.bench import Table
 SIZES = (200, 2_000)
 SEEDS = range(3)
 FOLDS = 5
+PLANS = 200
 
 
 def scaling() -> Table:
@@ -33,6 +36,31 @@ def scaling() -> Table:
         fewer, more = seconds.values()
         rows.append({"procedure": seed, **seconds, "ratio": more / fewer})
     return Table("Learning a synthetic procedure", rows)
+
+
+def choosing() -> Table:
+    """Reading a request against many plans, each with wordings of its own."""
+    logs = (Procedure(seed, ["named"]).logs(12, Habits()) for seed in range(PLANS // 10))
+    learned = [draft_of(procedure_of(bpop.read_traces(own), Options())) for own in logs]
+    plans = {}
+    for number, plan in enumerate(learned * 10):
+        own = (
+            w.model_copy(update={"text": f"{w.text} Desk {number}."}) for w in plan.wordings or ()
+        )
+        plans[str(number)] = plan.model_copy(update={"wordings": tuple(own)})
+    known = f"{Procedure(0, ['named']).logs(1)[0]['request']} Desk 0."
+    requests = {"a logged wording": known, "another": f"Do not. {known}", "1 MB": "word " * 200_000}
+    rows = []
+    for kind, request in requests.items():
+        seconds, chosen = [], None
+        for _ in range(9):
+            started = time.perf_counter()
+            with suppress(NotUnderstood):
+                chosen = read_alone(plans, request).plan
+            seconds.append(time.perf_counter() - started)
+        times = {"first, ms": 1e3 * seconds[0], "median, ms": 1e3 * statistics.median(seconds)}
+        rows.append({"request": kind, "plan": chosen or "none", **times})
+    return Table(f"Choosing among {PLANS} plans", rows)
 
 
 def by_task(logs: Path, field: str) -> Table:

@@ -70,10 +70,10 @@ def learning(
     task_field: Annotated[str, typer.Option(help="The field that names a task.")] = "task_id",
     as_json: JsonFlag = False,
 ) -> None:
-    """Learning from 200 runs against 2,000; or plans against tasks that they have not seen."""
-    from harness.bench.learning import by_task, scaling
+    """The speed of learning and of choosing a plan; or plans against tasks they have not seen."""
+    from harness.bench.learning import by_task, choosing, scaling
 
-    _show([by_task(logs, task_field) if logs else scaling()], as_json)
+    _show([by_task(logs, task_field)] if logs else [scaling(), choosing()], as_json)
 
 
 def _announce(stage: str) -> None:

@@ -49,6 +49,7 @@ def sweep(
             say("Interrupted. Run the same command to go on.", "yellow", stderr=True)
             raise
 
+    from harness.agents.jobs import passed_over
     from harness.report import cell_text
     from harness.results import caveats, summarise
 
@@ -56,7 +57,7 @@ def sweep(
     table = summary.reset_index()
     rows = ([*map(cell_text, row)] for row in table.itertuples(index=False))
     show_table(list(table.columns), rows, names=summary.index.nlevels, stderr=as_json)
-    for line in caveats(results):
+    for line in (*passed_over(loaded), *caveats(results)):
         say(line, stderr=as_json)
     reused = f", reusing {finished.reused} finished jobs" if finished.reused else ""
     say(f"Took {time.monotonic() - started:.0f} s{reused}.", stderr=as_json)

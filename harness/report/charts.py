@@ -45,6 +45,7 @@ _LINES = {
     "logs": ("#2563eb", "s-"),
     "flat": ("#dc2626", "^:"),
     "escalate": ("#78716c", "x:"),
+    "nothing": ("#a8a29e", "+:"),
     "recorded": ("#0f172a", "--"),
     "random_orders": ("#d97706", "--"),
     "paper_protocol": ("#2563eb", ":"),

@@ -238,8 +238,14 @@ def joined(template: Template, size: int) -> Column:
     parts = [p if isinstance(p, Column) else constant(p, size) for p in template]
     rows = zip(*(part.values for part in parts), strict=True)
     values = [next((v for v in row if not is_seen(v)), "".join(map(str, row))) for row in rows]
-    words = sum(len(re.findall(r"[^\W\d]+", part)) for part in template if isinstance(part, str))
-    return made_of(t.Join(parts=tuple(p.term for p in parts)), values, parts, 1 + OPERATION * words)
+    fixed = " ".join(part for part in template if isinstance(part, str))
+    words, codes = re.findall(r"[^\W\d]+", fixed), sum(map(is_code, fixed.split()))
+    return made_of(
+        t.Join(parts=tuple(p.term for p in parts)),
+        values,
+        parts,
+        1 + OPERATION * len(words) + PARTICULAR * codes,
+    )
 
 
 def excerpts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:

@@ -31,9 +31,9 @@ MAX_ATOMS = 5  # a longer rule is one that nobody could check by reading
 Clauses = tuple[tuple[Atom, ...], ...]
 # "necessary" holds in every `yes`, "sufficient" in no `no`, and "mostly" just tends towards `yes`.
 Aim = Literal["exact", "necessary", "sufficient", "mostly"]
-# A "bold" search takes a longer rule that gets more cases right, if it is at all plausible. A "wary"
-# one keeps any such rule as a rival, also one that fewer cases bear out.
-Temper = Literal["plain", "bold", "wary"]
+# How a rule is chosen among the plausible. "bold" adds atoms that are named like the step, if they mend
+# an exception, and "strict" adds any. "wary" keeps as rivals also those that fewer cases bear out.
+Temper = Literal["plain", "bold", "strict", "wary"]
 
 
 class Fit(NamedTuple):
@@ -74,21 +74,9 @@ def best_rule(
     search = _Search(atoms, yes, no, aim)
     if not yes or not no or not (found := search.run(most)):
         return None
-    best, rows = found[0], yes | no
-    plausible = [rule for rule in found if rule.total < best.total + 2 * MARGIN]
-    if temper == "bold":
-        own, right, wrong = _atoms(best), search.right(best), search.wrong(best)
-        alike = (rule for rule in plausible if all(a.related or a in own for a in _atoms(rule)))
-        fuller = (r for r in alike if not search.wrong(r) & ~wrong | right & no & ~search.right(r))
-        best = min(fuller, key=lambda rule: (search.wrong(rule).bit_count(), not _is_related(rule)))
-    rivals: list[_Rule] = []
-    for rule in plausible if aim == "exact" else ():
-        lost = search.right(best) & ~search.right(rule) & (yes | no if temper == "plain" else no)
-        close = rule.total < best.total + MARGIN and not lost
-        close &= temper == "plain" or not _subjects(rule) < _subjects(best)
-        close |= temper == "wary" and not search.wrong(rule) & no
-        if close and not any(_subjects(kept) <= _subjects(rule) for kept in (best, *rivals)):
-            rivals.append(rule)
+    best = search.boldest(found, temper) if temper in ("bold", "strict") else found[0]
+    rivals = search.rivals(best, found, temper) if aim == "exact" else []
+    rows = yes | no
     conditions = [search.condition(best.clauses, twins=aim == "exact")]
     conditions += [search.condition(rule.clauses, twins=False) for rule in rivals[:MAX_RIVALS]]
     saved = unexplained_bits(yes, no) - best.total
@@ -156,6 +144,34 @@ class _Search:
             beam = list({_subjects(r): r for r in reversed(list(hopeful)[: 4 * BEAM])}.values())
             beam = nsmallest(BEAM, beam, key=lambda rule: rule.total)
         return found
+
+    def boldest(self, found: Sequence[_Rule], temper: Temper) -> _Rule:
+        """The rule with the fewest exceptions, of those that give up nothing that the best has."""
+        best = found[0]
+        own, kept, wrong = _atoms(best), self.right(best) & self._no, self.wrong(best)
+        fuller = (
+            rule
+            for rule in found
+            if rule.total < best.total + (3 if temper == "strict" else 2) * MARGIN
+            if temper == "strict" or all(atom.related or atom in own for atom in _atoms(rule))
+            if not self.wrong(rule) & ~wrong and not kept & ~self.right(rule)
+        )
+        named = temper == "bold"
+        return min(fuller, key=lambda r: (self.wrong(r).bit_count(), named and not _is_related(r)))
+
+    def rivals(self, best: _Rule, found: Sequence[_Rule], temper: Temper) -> list[_Rule]:
+        """A rule that no logged case of some kind has put to the test is no rival there."""
+        tested = self.right(best) & {"bold": self._no, "wary": 0}.get(temper, -1)
+        margin, chosen = MARGIN * (2 if temper == "wary" else 1), [best]
+        for rule in (rule for rule in found if rule.total < best.total + margin):
+            worse = tested & ~self.right(rule) or (
+                _subjects(rule) < _subjects(best)
+                if temper == "bold"
+                else self.wrong(rule) & ~self.wrong(best)
+            )
+            if not worse and not any(_subjects(kept) <= _subjects(rule) for kept in chosen):
+                chosen.append(rule)
+        return chosen[1:]
 
     def _is_fair(self, rule: _Rule) -> bool:
         """Each clause finds a case of its own. To miss more than is found is to explain slips."""

@@ -43,11 +43,12 @@ def goal_of(facts: Facts, freshness: Freshness) -> Goal:
     goal, stated = Goal([], [], set()), list[tuple[t.Condition | None, _Check]]()
     for scope, own in [(None, rows), *kinds]:
         for check in _best(list(_checks(facts, freshness, own, ended))):
-            if scope or not kinds or len(check.cases) >= USUALLY * len({*own} - ended):
+            usual = not kinds or len(check.cases) >= USUALLY * len({*own} - ended)
+            if check.stated if scope else usual:
                 goal.parts.append(_at_the_end(check, scope, freshness, [s.name for s in writes]))
                 goal.tallies.append(Tally(len(check.cases)))
                 stated += [(scope, check)] * check.stated
-        if goal.parts and not scope:
+        if stated and not scope:
             break
     checks, scopes = [check for _, check in stated], [scope for scope, _ in stated]
     goal.covered.update(s.name for s in writes if checks and _is_covered(s, checks, freshness))
@@ -115,7 +116,7 @@ def _checks(
 ) -> Iterator[_Check]:
     """A case that a step `ended` was unfinished to the last."""
     cases = facts.cases
-    about = " ".join(dict.fromkeys(cases[row].request or "" for row in rows[:20]))
+    about = " ".join(frozenset.intersection(*(stems(cases[row].request or "") for row in rows)))
     for column in list(facts.scope.columns):
         if not (course := freshness.course(column)):
             continue

@@ -5,6 +5,7 @@ any other outcome. A case that did not look is no evidence either way. Where no 
 write, the plan asks; it never guesses.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -86,24 +87,22 @@ class Guards:
             step.tallies |= {"when": Tally(yes.bit_count())} if given else {}
             return
         atoms = self._atoms(step, yes, no)
-        # Nothing checks a run that a step has ended.
-        covered = step.name in self._covered
-        temper: Temper = "bold" if covered or self._options.rehearsed else "plain"
-        temper = "wary" if covered and step.ends else temper
+        covered, rehearsed = step.name in self._covered, self._options.rehearsed
+        # Nothing checks a run that a step has ended, so an ending is no mend.
+        mend = covered and not step.ends
+        temper: Temper = (
+            "bold" if mend else "strict" if rehearsed else "wary" if covered else "plain"
+        )
         fit = best_rule(atoms, yes, no, temper=temper)
-        step.bits += min(unexplained_bits(yes, no), fit.bits if fit else 1e9)
+        step.bits += min(unexplained_bits(yes, no), fit.bits if fit else math.inf)
         if fit and self.dropped.intersection(t.steps_read(fit.condition)):
             self.dropped.add(step.name)  # with the write that it follows from
-        elif covered:
-            if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
-                fit = None if step.ends else best_rule(atoms, yes, no, "sufficient", temper=temper)
-            # A rule that is named like the write needs less evidence.
-            if fit and fit.saved > -2 * MARGIN * fit.related:
-                self._adopt(step, leaning(fit.condition, False), fit)
-            else:
-                self.dropped.add(step.name)
-        elif fit and self._believes(fit, atoms, yes, no):
+        elif mend:
+            self._mend(step, fit, atoms, yes, no)
+        elif fit and self._believes(fit, yes, no):
             self._hedged(step, fit, atoms, yes, no)
+        elif covered:
+            self.dropped.add(step.name)
         elif step.name in self._options.require or self._is_usual(yes, no):
             step.tallies["always"] = Tally.of((yes | no).bit_count(), self._cases(no))
             if step.name not in self._options.require:
@@ -111,7 +110,17 @@ class Guards:
         else:
             self._ask(step, atoms, yes, no)
 
-    def _believes(self, fit: Fit, atoms: list[Atom], yes: int, no: int) -> bool:
+    def _mend(self, step: Step, fit: Fit | None, atoms: list[Atom], yes: int, no: int) -> None:
+        """The goal catches a mend that is wrongly skipped, so one is made only where it is sure."""
+        if not fit or (fit.wrong & no).bit_count() > RISK * yes.bit_count():
+            fit = best_rule(atoms, yes, no, "sufficient", temper="bold")
+        # A rule that is named like the write needs less evidence.
+        if fit and fit.saved > -2 * MARGIN * fit.related:
+            self._adopt(step, leaning(fit.condition, False), fit)
+        else:
+            self.dropped.add(step.name)
+
+    def _believes(self, fit: Fit, yes: int, no: int) -> bool:
         """A write that a rehearsal found needed had a reason, so there the question is only which."""
         if not fit.wrong:
             return fit.saved > (-2 * MARGIN if self._options.rehearsed else self._facts.scope.bar)

@@ -10,9 +10,9 @@ import bpop
 import executors
 from bpop.learning.assessment import held_out
 from bpop.learning.drafts import procedure_of
+from bpop.learning.options import Options
 from bpop.learning.procedure import draft_of
 from bpop.plan.phrases import describe
-from bpop.learning.options import Options
 from bpop.traces.selection import group_by
 from executors.backends.python.backend import as_backend
 from harness.agents import Habits, Procedure

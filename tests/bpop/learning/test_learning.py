@@ -3,8 +3,8 @@ import json
 import pytest
 
 import bpop
-from bpop.learning.flat import learn_inputs
 from bpop.explanation.explain import explain
+from bpop.learning.flat import learn_inputs
 from bpop.plan.bindings import describe, resolve
 from bpop.privacy.redact import MASK, Redactor
 from bpop.traces.selection import select
