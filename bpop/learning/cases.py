@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import takewhile
+from itertools import permutations, takewhile
 from typing import Any, Self
 
 from bpop.learning.options import Options
@@ -201,6 +201,12 @@ def _cases(runs: Sequence[Trace], world: World, reads: Callable[[str], bool]) ->
         for run in (run for run in own if run.status == "success" and run.calls):
             writes = Counter(key_of(c.action, c.params) for c in run.calls if not reads(c.action))
             variants[frozenset(writes.items())].append(run)
+        # On the very same facts, what as many runs did without was needless.
+        for more, fewer in (
+            permutations(list(variants)[:MAX_COMPARED], 2) if world.is_shared else ()
+        ):
+            if fewer < more and len(variants.get(fewer, ())) >= len(variants.get(more, ())):
+                variants.pop(more, None)
         most = max(map(len, variants.values()), default=0)
         for alike in (alike for alike in variants.values() if OUTVOTED * len(alike) > most):
             alike.sort(key=lambda run: len(run.calls), reverse=not world.is_shared)

@@ -40,6 +40,7 @@ class Verdict(NamedTuple):
     questions: int = 0  # the model calls that its steps took; the record stood in for the model
     unread: bool = False  # whether the request matched no wording, so that the record read it too
     surplus: bool = False  # whether the agent made further writes, which may have been needless
+    repeated: int = 0  # the agent's writes that the plan was seen to make
     plan: str = ""  # of several, the one that the request asked for
 
     @property
@@ -189,7 +190,9 @@ class Replayer:
             redact = Redactor(marks=self.plan.marks)
             redact.learn([[call.params, call.result] for call in trace.calls])
             reason = redact(reason)
-        return Verdict(trace.id, outcome, reason, replay.questions, unread, replay.surplus)
+        return Verdict(
+            trace.id, outcome, reason, replay.questions, unread, replay.surplus, replay.repeated
+        )
 
 
 class _Replay:
@@ -210,7 +213,7 @@ class _Replay:
         self._used: set[int] = set()  # the positions of the calls that the plan has made
         self._made: dict[str, list[int]] = defaultdict(list)  # those, by step
         self._gap: Unrecorded | None = None
-        self.questions, self.surplus = 0, False
+        self.questions, self.repeated, self.surplus = 0, 0, False
         self.stale: set[str] = set()  # the reads that were fed a result from another moment
         self.grounds: set[str] = set()  # the steps behind the latest decision
 
@@ -342,6 +345,7 @@ class _Replay:
             alike = [at for at in alike if at not in self._used][: None if rule.until else 1]
             if not alike:
                 raise _Different(self._mismatch(Call(tool, call.params)))
+            self.repeated += 1
         elif not alike:
             return UNRECORDED
         elif not rule.until:

@@ -44,7 +44,8 @@ def reviewed(procedure: Procedure, learned: Learned) -> Procedure:
     if not stated.templates:
         return Procedure(selection, knowledge, findings)
     failing = {case for case in cases if not case.solved and repeats_failure(case)}
-    account = _account(learned, knowledge, wrong, failing)
+    untested = {c for c, own in verdicts.items() if own.outcome == "unsettled" and not own.repeated}
+    account = _account(learned, knowledge, wrong, untested, failing)
     wordings, reasons = accepted(stated, account, corpus.redact)
     worded = knowledge.model_copy(update={"wordings": wordings})
     return Procedure(selection, worded, findings | {"unaccepted": dict(Counter(reasons))})
@@ -58,7 +59,9 @@ def by_case(verdicts: Mapping[Case, Verdict]) -> dict[Case, Verdict]:
     return {case: own for case, own in verdicts.items() if nearest[case.number] is case}
 
 
-def _account(learned: Learned, plan: Knowledge, wrong: set[Case], failing: set[Case]) -> Account:
+def _account(
+    learned: Learned, plan: Knowledge, wrong: set[Case], untested: set[Case], failing: set[Case]
+) -> Account:
     """A value that only a needless read takes is not used."""
     facts = learned.facts
     writes = [step for step in learned.steps if not step.reads]
@@ -78,6 +81,7 @@ def _account(learned: Learned, plan: Knowledge, wrong: set[Case], failing: set[C
         stated={words_in(str(node.value)) for node in nodes if isinstance(node, t.Constant)},
         branches=decides or any(step.when for step in writes),
         reads_words=any(isinstance(node, t.Request) for node in nodes),
+        untested=untested,
         idle={*facts.cases} - busy if writes else set(),
         wrong=set(facts.cases) if blind else wrong,
         repeats_failure=failing,

@@ -73,7 +73,9 @@ def read_request(plans: Mapping[str, Knowledge], text: str) -> Reading | None:
     """None if no wording matches. Raises `NotUnderstood` if there are several readings."""
     request, found = Request(text), []
     for name, plan in plans.items():
-        for wording in plan.wordings or ():
+        for wording in (
+            w for w in plan.wordings or () if words_of_wording(w.text) <= request.words
+        ):
             found += [(name, values) for values in request.readings(wording)]
     readings: list[Reading] = []
     for name, values in found:
@@ -98,7 +100,8 @@ def unmatched(plans: Mapping[str, Knowledge], text: str) -> NotUnderstood:
 
     def likeness(wording: t.Wording) -> float:
         words = words_of_wording(wording.text)
-        return len(words & request.words) / len(words | request.words or {""})
+        shared = len(words & request.words)
+        return shared / (len(words) + len(request.words) - shared or 1)
 
     wordings = [wording for plan in plans.values() for wording in plan.wordings or ()]
     if not wordings:

@@ -10,7 +10,7 @@ from typing import Any
 from bpop.learning.cases import Case
 from bpop.learning.requests.holes import Stated, Value
 from bpop.learning.requests.templates import Template
-from bpop.learning.search.score import RISK
+from bpop.learning.search.score import MANY, RISK
 from bpop.plan import terms as t
 from bpop.plan.wordings import FUNCTION_WORDS, Gap, pattern_of, shape_of, special_words, tokens_of
 from bpop.privacy.redact import Redactor
@@ -18,8 +18,7 @@ from bpop.privacy.sensitive import personal_kind
 
 MAX_WORDINGS = 200
 SHORT = 30  # words; a longer request that no other resembles tells somebody's own story
-# Distinct values that show one to have no effect. An amount or a date is likelier to have one.
-ENOUGH_NAMES, ENOUGH_AMOUNTS = 3, 10
+FEW = 3  # distinct names that show one to have no effect; an amount or a date takes `MANY`
 
 _CONDITIONAL = {"if", "unless", "otherwise", "whether"}
 _SENTENCE = re.compile(r"(?<=[.?!])\s+")
@@ -34,6 +33,7 @@ class Account:
     stated: Collection[str]  # the plan's constant texts, as words
     branches: bool  # whether it has any condition
     reads_words: bool
+    untested: Collection[Case]  # whose writes the log gave the plan no chance to repeat
     idle: Collection[Case]  # in which there was nothing to write
     wrong: Collection[Case]  # on which it differs from the agent
     repeats_failure: Collection[Case]  # on which it would write just what a failed run did
@@ -82,11 +82,13 @@ def _objection(
         return "the plan differs from the agent on its runs"
     if all(case in account.idle for case in solved) and not _is_familiar(template, stated, account):
         return "none of its runs succeeded and wrote something"
+    if (busy := {*solved} - {*account.idle}) and busy <= {*account.untested}:
+        return "its runs lack the reads that the plan's rules need"
     if unexplained := [name for name, hole in holes.items() if hole is None]:
         return f"the plan makes no use of <{unexplained[0]}>, so the logs may lack a branch"
     for value in (own for own in stated.fixed if any(place is template for place, _ in own.places)):
         shown = sum(case.solved for place, _ in value.places for case in place.cases)
-        if value.parameter and shown < ENOUGH_NAMES and not value.distinct <= {*account.stated}:
+        if value.parameter and shown < FEW and not value.distinct <= {*account.stated}:
             return (
                 f"the agent passed some of its words for {value.parameter}, and the plan does not"
             )
@@ -136,7 +138,7 @@ def _hole(
         return None
     particular = value.is_particular
     if name not in account.passed_on and value.family != "secret":
-        enough = ENOUGH_NAMES if particular else ENOUGH_AMOUNTS
+        enough = FEW if particular else MANY
         varied = len(distinct) >= enough and name not in account.tested
         if not varied or (kind == "words" and not particular and 2 * len(distinct) < len(texts)):
             closed = kind in ("words", "line") or len(value.distinct) == 1 or name in account.tested

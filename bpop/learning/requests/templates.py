@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from functools import cached_property
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 from bpop.learning.cases import Case, Corpus
 from bpop.learning.requests.marks import MAX_TOKENS, Item, Marker, Role
 from bpop.plan.functions import COMPARATIVES, has_word, words_in
-from bpop.plan.wordings import FUNCTION_WORDS, QUOTE, tokens_of
+from bpop.plan.wordings import FUNCTION_WORDS, QUOTE, split_list, tokens_of
 
 MAX_ALIGNED = 600  # templates, the commonest, which are compared in pairs
 MAX_DIFFERENCE = 5  # words in one place
@@ -46,24 +46,24 @@ class Template:
         return {key for at, key in enumerate(self.keys) if at not in self.holes and key != QUOTE}
 
     def conflicts_with(self, other: "Template") -> bool:
-        """Whether each always writes its own word for one parameter, as `status="won"` or `"lost"`."""
-        for role in self.arguments.keys() & other.arguments.keys():
-            ours, theirs = self.arguments[role], other.arguments[role]
-            if (
-                len(ours) == len(theirs) == 1
-                and ours.keys() != theirs.keys()
-                and None not in (*ours, *theirs)
-            ):
-                # Either the requests do not state it, or so many state the same that it is no accident.
-                sides = ((own, next(iter(words))) for own, words in ((self, ours), (other, theirs)))
-                stating = [
-                    sum(has_word(text, word) for text in own.requests) for own, word in sides
-                ]
-                if 0 in stating or (
-                    min(stating) > 1 and sum(stating) == len(self.requests) + len(other.requests)
-                ):
-                    return True
-        return False
+        """Whether one asks for a thing and the other for several, or each writes its own word for
+        one parameter, as `status="won"` or `"lost"`."""
+        ours, theirs = self.words - other.words, other.words - self.words
+        if any(f"{a}s" == b or a == f"{b}s" for a, b in product(ours, theirs) if len(a + b) > 6):
+            return True
+        return any(
+            self._differs_in(role, other) for role in self.arguments.keys() & other.arguments.keys()
+        )
+
+    def _differs_in(self, role: Role, other: "Template") -> bool:
+        words = [*self.arguments[role], *other.arguments[role]]
+        if len(words) != 2 or len({*words} - {None}) != 2:
+            return False
+        # Either the requests do not state it, or so many state the same that it is no accident.
+        sides = zip((self, other), words, strict=True)
+        stating = [sum(has_word(text, word) for text in own.requests) for own, word in sides]
+        everywhere = sum(stating) == len(self.requests) + len(other.requests)
+        return 0 in stating or (everywhere and min(stating) > 1)
 
     def around(self, start: int, end: int) -> tuple[str, ...]:
         """The three keys before a stretch, and the one after. Nothing, if it comes too early."""
@@ -124,7 +124,11 @@ class Requests:
         """The values of names that vary. They are names wherever else they stand."""
         for template in templates:
             for hole in (hole for hole in template.holes if template.kind(hole) == "name"):
-                values = {words_in(value) for value in template.values(hole).values()}
+                texts = template.values(hole).items()
+                parts = (
+                    split_list(v) if template.requests[r][hole].many else [v] for r, v in texts
+                )
+                values = {words_in(part) for part in chain.from_iterable(parts)}
                 if len(values) > 1:
                     yield from (value for value in values if not any(map(str.isdigit, value)))
 

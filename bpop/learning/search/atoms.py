@@ -232,8 +232,10 @@ class Atoms:
             # A long text mentions many things that it is not about.
             bits = -HINT + MARGIN * (len(str(column.seen[0]).split()) > MAX_CATEGORIES)
             bits -= hint(stems(column.name), other.name)
-            unused = min(self._scope.unread([column, other]), default="")
-            yield from self._senses(true, false, bits, (column, other), make, asked_by=unused)
+            # A search for a name may also bring what only mentions it.
+            holes = other.holes if stated and false else self._scope.unread([column, other])
+            asked_by = min(holes, default="")
+            yield from self._senses(true, false, bits, (column, other), make, asked_by=asked_by)
 
     def _stated_limits(self, column: Column, limit: Column) -> Iterator[Atom]:
         """Where a word of the request says which way to compare: "more than 5", "less than 3"."""

@@ -274,7 +274,7 @@ def tables(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         stated = sum(map(literal_bits, values))
         if (
             column.kind == "text"
-            and 1 < len(values) <= len(table) <= MAX_OPERANDS
+            and 1 < len(values) <= len(table) <= min(MAX_OPERANDS, sum(map(is_seen, wanted)) - 1)
             and max(map(literal_bits, values)) < PARTICULAR
         ):
             own = applied("lookup", column, constant(table, scope.size), bits=0)

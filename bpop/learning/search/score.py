@@ -16,6 +16,7 @@ from bpop.privacy.sensitive import words_of
 
 MARGIN = 3.0  # a rival is at least an eighth as likely as the best rule
 MAX_RIVALS = 2  # more would only make a plan harder to read
+MANY = 10  # cases, which show a thing to be so although nothing else speaks for it
 RISK = 0.05  # the share of its cases that a rule may get wrong with no cause in sight
 
 FIELD = 4.0  # naming a field of a result

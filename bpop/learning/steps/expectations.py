@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from bpop.learning.search.columns import ABSENT, fields_of, is_seen
+from bpop.learning.search.score import MANY
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
@@ -13,7 +14,6 @@ from bpop.plan.evaluate import UNRECORDED
 from bpop.plan.values import identity, is_code, loose, name_of
 from bpop.privacy.sensitive import is_status, personal_kind, words_of
 
-MANY = 10  # cases, before a field with no telling name is trusted to be steady
 LONGEST = 300  # characters of a result that is expected whole
 
 _VERDICT = re.compile(

@@ -13,7 +13,7 @@ from functools import partial
 
 from bpop.learning.options import Options
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
-from bpop.learning.search.columns import ABSENT, UNKNOWN, Column, Listing, is_seen, read
+from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, is_seen, read
 from bpop.learning.search.rules import (
     Fit,
     Temper,
@@ -25,6 +25,7 @@ from bpop.learning.search.rules import (
 )
 from bpop.learning.search.score import (
     FIELD,
+    MANY,
     MARGIN,
     OPERATION,
     RISK,
@@ -230,12 +231,7 @@ class Guards:
             replace(c, bits=c.bits + UNLIKELY) if partial_writes & {*c.steps} else c
             for c in columns
         ]
-        # Nobody asks for nothing, so a word of the request is seldom why there was nothing to do.
-        if not any(no >> row & 1 for own in steps.values() if not own.reads for row in own.calls):
-            columns = [
-                replace(c, bits=c.bits + UNLIKELY * (c.kind == "text" and not c.steps))
-                for c in columns
-            ]
+        columns = _without_words(columns, no, facts)
         columns += _ran(step, facts, earlier[-NEAREST:])
         if self._words:
             columns.append(
@@ -299,6 +295,28 @@ def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
         if write in writes and write.share < 1:
             is_next = 2 * latest[write.name] > len(step.calls)
             yield facts.column(t.Ran(action=write.name), FIELD - 1 + MARGIN * (not is_next))
+
+
+def _without_words(columns: list[Column], no: int, facts: Facts) -> list[Column]:
+    """Nobody asks for nothing, so it takes many cases to show that a word of the request is why
+    there was nothing to do. The same goes for a read that such a word has ruled out."""
+    busy = (row for step in facts.steps.values() if not step.reads for row in step.calls)
+    if no.bit_count() >= MANY or any(no >> row & 1 for row in busy):
+        return columns
+    unasked = {name for name, own in facts.steps.items() if own.when and not t.steps_read(own.when)}
+    found = []
+    for column in columns:
+        if unasked.intersection(column.steps):
+            found.append(
+                replace(column, values=[UNCLEAR if v is ABSENT else v for v in column.values])
+            )
+        else:
+            found.append(
+                replace(column, opaque=True)
+                if column.kind == "text" and not column.steps
+                else column
+            )
+    return found
 
 
 def _without_proxies(atoms: Iterable[Atom], facts: Facts) -> list[Atom]:
