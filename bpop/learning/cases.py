@@ -8,6 +8,7 @@ import json
 import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import permutations, takewhile
@@ -159,6 +160,12 @@ class Corpus:
 
     def only(self, cases: Sequence[Case]) -> Self:
         return replace(self, cases=list(cases), notes=[])
+
+    def informed_by(self, log: "Corpus") -> Self:
+        """With what a larger log shows of the tools, and of the writes that agents tried."""
+        world = copy(self.world)
+        world.by_tool = log.world.by_tool or world.by_tool
+        return replace(self, world=world, attempts=log.attempts)
 
     @property
     def traces(self) -> Traces:

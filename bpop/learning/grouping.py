@@ -115,7 +115,8 @@ def _kinship(template: Template, family: Sequence[Template]) -> float:
     ]
     if any(value.is_firm and value.family != "line" for value in unpaired):
         return 0
-    return 0 if any(template.conflicts_with(own) for own in family) else words + linked
+    several = any(one.many != other.many for one, other in pairs.items() if len(one.texts) > 1)
+    return 0 if several or any(map(template.conflicts_with, family)) else words + linked
 
 
 def _split(

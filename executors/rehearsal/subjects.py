@@ -33,7 +33,8 @@ class Draft(NamedTuple):
 class Subject:
     traces: Traces
     options: Options
-    requests: Requests  # of the whole log, which shows more of their values than a part does
+    log: Corpus  # all of it, which shows more of the tools and the requests than a part does
+    requests: Requests
     is_part: bool = False  # of a log that was grouped by what was asked
 
     @property
@@ -53,7 +54,7 @@ class Subject:
         if options.flat or is_bare(traces):
             procedure, stated = procedure_of(traces, options), Stated([])
         else:
-            corpus = Corpus.of(traces, options)
+            corpus = Corpus.of(traces, options).informed_by(self.log)
             learned = learn_rules(
                 corpus, self.requests, options, words=not self.is_part, prune=prune
             )
@@ -67,12 +68,13 @@ def subjects_of(traces: Traces, options: Options, field: str | None) -> dict[str
     corpus = Corpus.of(traces, options)
     requests = Requests(corpus)
     if not field:
-        return {"": Subject(traces, options, requests)}
+        return {"": Subject(traces, options, corpus, requests)}
     if is_part := is_by_request(traces, options, field):
         corpora = grouped(corpus, requests, options, least=1).corpora
         split = {name: own.traces for name, own in corpora.items()}
     else:
         split = group_by(traces, field, effects=options.effects(traces), ignore=options.ignore)
     return {
-        name: Subject(own, options.within(own), requests, is_part) for name, own in split.items()
+        name: Subject(own, options.within(own), corpus, requests, is_part)
+        for name, own in split.items()
     }

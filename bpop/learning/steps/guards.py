@@ -56,7 +56,7 @@ def guard_read(step: Step, facts: Facts) -> None:
     columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
         columns += _ran(step, facts, named)
-        atoms = _without_proxies(Atoms(facts.scope, yes, no, step.tool).simple(columns), facts)
+        atoms = _without_proxies(Atoms(facts.scope, yes, no, step.about).simple(columns), facts)
         fit = best_rule(atoms, yes, no, most=1)
         if (
             fit
@@ -122,9 +122,10 @@ class Guards:
             self.dropped.add(step.name)
 
     def _believes(self, fit: Fit, yes: int, no: int) -> bool:
-        """A write that a rehearsal found needed had a reason, so there the question is only which."""
+        """A write that a rehearsal found needed had a reason, so a rule that is named like it will do."""
         if not fit.wrong:
-            return fit.saved > (-2 * MARGIN if self._options.rehearsed else self._facts.scope.bar)
+            likely = self._options.rehearsed and fit.related
+            return fit.saved > (-2 * MARGIN if likely else self._facts.scope.bar)
         always = slip_bits(yes.bit_count(), no.bit_count())
         return (
             fit.saved > self._facts.scope.bar
@@ -193,8 +194,13 @@ class Guards:
             no &= ~sum(1 << row for row in ending.calls)
         if step.loop and not isinstance(step.loop.over, t.Slot):
             each = t.Each(over=step.loop.over, where=step.loop.where, make=t.Item())
-            lists = (read(each, known) for known in facts.known)
-            no &= mask_of(own is UNKNOWN or (is_seen(own) and own) for own in lists)
+            # To have looked by another route is no evidence. Not to have looked at all is.
+            tools = {facts.steps[name].tool for name in t.steps_read(step.loop.over)[-1:]}
+            blind = (not tools <= {call.action for call in case.calls} for case in facts.cases)
+            lists = zip((read(each, known) for known in facts.known), blind, strict=True)
+            no &= mask_of(
+                not_seen if own is UNKNOWN else is_seen(own) and own for own, not_seen in lists
+            )
         # A write that a case made twice, as few do, may have been made and then taken back.
         twice = mask_of(
             row in step.calls and len(case.positions[case.keys[step.calls[row][0]]]) % 2 == 0

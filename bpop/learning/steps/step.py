@@ -1,5 +1,6 @@
 """A step of the plan, while it is being learned."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -49,7 +50,8 @@ class Step:
 
     @property
     def about(self) -> str:
-        return " ".join([self.tool, *map(str, self.constants.values())])
+        """Its tool without the namespace, and its constants."""
+        return " ".join([re.split(r"__|[:./]", self.tool)[-1], *map(str, self.constants.values())])
 
     @property
     def is_steady(self) -> bool:
