@@ -32,8 +32,7 @@ async def run_async(
     `executors.engine.options.Options`, such as `request`, `slots`, `rate`, `resume` and `dry_run`.
     The report's "status" is "success", "handed_back", "failed" or "interrupted".
 
-    Unlike `bpop run`, this asks for no confirmation before it calls a real cloud. With `group_by="auto"` it takes a
-    mixed log, and returns its plans by name.
+    Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
     """
     from executors.choosing import Refused
     from executors.engine.options import Options
@@ -58,7 +57,8 @@ def rehearse(logs: Any, backend: "Target", **options: Any) -> Any:
 
     `options` are the fields of `executors.rehearsal.session.Setup`, such as `reset`, `verify` and
     `trials`. The plan's `diagnostics["rehearsal"]` says what was found. Unlike `bpop rehearse`,
-    this asks for no confirmation before it calls a real cloud.
+    this asks for no confirmation before it calls a real cloud. With `group_by="auto"` it takes a
+    mixed log, and returns its plans by name.
     """
     from executors.backends.threads import run_to_end
     from executors.rehearsal.session import Setup, rehearse_async

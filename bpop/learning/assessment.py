@@ -104,7 +104,8 @@ def _assessment(procedures: Sequence[Procedure], checked: Check | None) -> dict[
             f"Not safe to run unattended: it differs from the agent on {failures} of its own logs."
         )
     elif held["different"]:
-        headline = f"Not safe to run unattended: it went wrong on {counted(held['different'], 'held-out case')}."
+        failures = counted(held["different"], "held-out case")
+        headline = f"Not safe to run unattended: it went wrong on {failures}."
     elif bound > TRUSTED:
         headline = "No error found, but too few cases could be checked to call it sound."
     elif not held["alone"]:
@@ -172,9 +173,9 @@ def _evidence(held: Counter[str], bound: float) -> Iterator[str]:
         f"back {held['handed_back']:,}, and went wrong in {held['different']:,}."
     )
     if held["unsettled"]:
-        yield f"In {held['unsettled']:,} it agrees with the agent as far as the log goes, which is not to the end."
+        yield f"In {held['unsettled']:,} it agrees with the agent until the log can say no more."
     if held["surplus"]:
-        yield f"In {held['surplus']:,} of those the agent made further writes, which may have been needless."
+        yield f"In {held['surplus']:,} of those the agent wrote more, perhaps needlessly."
     if bound < 1:
         percent = math.ceil(1000 * bound) / 10
         yield f"With 95 % confidence, it goes wrong in at most {percent:g} % of cases like these."
@@ -185,16 +186,15 @@ def _advice(procedures: Sequence[Procedure], checked: Check | None, settled: int
     if wrong := [verdict for verdict in verdicts if verdict.outcome == "different"]:
         yield f"Look at run {wrong[0].run}: {wrong[0].reason}."
     if 5 * sum(verdict.outcome == "unsettled" for verdict in verdicts) > len(verdicts):
-        yield "The agent did not make all the reads that the rules need; `bpop rehearse` makes them in a sandbox."
+        yield "The logs lack reads that the rules need; `bpop rehearse` makes them in a sandbox."
     elif settled < ENOUGH:
-        yield f"About {counted(ENOUGH - settled, 'more case')} with no error would bring the bound under 5 %."
+        more = counted(ENOUGH - settled, "more case")
+        yield f"About {more} with no error would bring the bound under 5 %."
     if unread := sum(verdict.unread for verdict in verdicts):
-        yield f"{counted(unread, 'held-out request')} matched no wording; log more, or let a model read them."
-    for reason in dict.fromkeys(
-        r for own in procedures[:1] for r in own.findings.get("unaccepted", ())
-    ):
-        if len(procedures) == 1:
-            yield f"A logged wording is not accepted, since {reason}."
+        requests = counted(unread, "held-out request")
+        yield f"{requests} matched no wording; log more, or let a model read them."
+    for reason in procedures[0].findings.get("unaccepted", ()) if len(procedures) == 1 else ():
+        yield f"A logged wording is not accepted, since {reason}."
     slots = [slot for plan in plans for slot in plan.slots.values()]
-    if asked := [slot.name for slot in slots if slot.ask and not slot.contexts]:
-        yield f"No rule gives {listed(dict.fromkeys(asked))}; log the reads that decide it, or give a model."
+    if asked := {slot.name: None for slot in slots if slot.ask and not slot.contexts}:
+        yield f"No rule gives {listed(asked)}; log the reads that decide it, or give a model."

@@ -127,9 +127,7 @@ class Corpus:
     redact: Redactor
     notes: list[str]
     attempts: Mapping[str | None, Counter[str]]  # by request: the writes tried, also in vain
-    logged: Mapping[int, Trace] = field(
-        default_factory=dict
-    )  # each run as it was read, by its `id`
+    logged: Mapping[int, Trace] = field(default_factory=dict)  # each run as read, by its `id`
 
     @classmethod
     def of(cls, traces: Traces, options: Options) -> Self:
@@ -229,7 +227,7 @@ def _alike(runs: Sequence[Trace], world: World, reads: Callable[[str], bool]) ->
     for run in runs:
         values = (v for call in run.calls for _, v in parts_of([call.params, call.result]))
         subject = run.request or next(filter(is_code, values), None)
-        facts, written = {}, frozenset[Key]()
+        facts, written = dict[Any, int](), frozenset[Key]()
         for call in run.calls if subject and not (world.is_shared and run.request) else ():
             key = key_of(call.action, call.params)
             facts[written, key] = facts.get((written, key)) or hash(_text(call.result))

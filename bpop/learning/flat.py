@@ -1,4 +1,4 @@
-"""A flat plan: one fixed set of calls. It is the same search, with no picks, rules or arithmetic."""
+"""A flat plan: one fixed set of calls, by the same search with no picks, rules or arithmetic."""
 
 import random
 from collections import Counter

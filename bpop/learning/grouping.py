@@ -1,9 +1,9 @@
 """Finding the procedures in a mixed log, by what was asked.
 
-Requests that are worded alike are one procedure, whatever their runs wrote: its refusals and its idle
-runs are its guards' negative examples. Wordings that state the same values for the same writes are
-one too, unless the runs take fewer bits to describe with a plan for each. Requests that are worded
-like no other, and runs with no request, are grouped by what they write.
+Requests that are worded alike are one procedure, whatever their runs wrote: its refusals and its
+idle runs are its guards' negative examples. Wordings that state the same values for the same writes
+are one too, unless the runs take fewer bits to describe with a plan for each. Requests that are
+worded like no other, and runs with no request, are grouped by what they write.
 """
 
 from collections import Counter, defaultdict
@@ -61,7 +61,7 @@ def grouped(
 
 
 def count_procedures(corpus: Corpus, requests: Requests) -> int:
-    """Those that are plainly apart: other wordings with mostly other writes, or no tool in common."""
+    """Those plainly apart: other wordings with mostly other writes, or no tool in common."""
     templates = requests.templates(corpus.cases)
     if templates and not Stated.is_free_form(templates):
         families = (own for own in _families(templates) if _solved(_cases(own)) >= LEAST_RUNS)
@@ -122,7 +122,7 @@ def _kinship(template: Template, family: Sequence[Template]) -> float:
 def _split(
     family: list[Template], corpus: Corpus, requests: Requests, options: Options
 ) -> list[list[Template]]:
-    """Each wording joins the part that it costs least to join, if that costs less than a part of its own."""
+    """Each wording joins the part that it costs least to join, unless it costs less alone."""
     writing = [template for template in family if template.written]
     known: dict[frozenset[Template], Learned | None] = {}
 

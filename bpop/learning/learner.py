@@ -64,7 +64,7 @@ class Learned:
         return with_short_names(plain, self.facts.asked)
 
     def _plainer(self, node: Any) -> Any:
-        """A field that was there whenever its step ran is tested by that, so its loss hands back."""
+        """A field that came whenever its step ran is tested by that, so its loss hands back."""
         if isinstance(node, t.Exists) and len(steps := t.steps_read(node)) == 1:
             ran = t.Ran(action=steps[0])
             picks = any(isinstance(part, t.Pick | t.Item | t.Paired) for part in t.walk(node))
@@ -132,12 +132,11 @@ def _learned(
 
     writes = [s for s in logged if not s.reads and s.name not in guards.dropped]
     # Where every case wrote something, a run that finds nothing to do has not understood its own.
-    if writes and all(step.when and not step.loop for step in writes):
-        if all(
-            any(row in s.calls for s in writes) for row, case in enumerate(cases) if case.solved
-        ):
-            goal.parts.append(t.Or(of=tuple(t.Ran(action=step.name) for step in writes)))
-            goal.tallies.append(Tally(sum(case.solved for case in cases)))
+    solved = {row for row, case in enumerate(cases) if case.solved}
+    guarded = all(step.when and not step.loop for step in writes)
+    if guarded and solved <= {row for step in writes for row in step.calls}:
+        goal.parts.append(t.Or(of=tuple(t.Ran(action=step.name) for step in writes)))
+        goal.tallies.append(Tally(len(solved)))
     needed = _with_ancestors(
         {*wanted, *(step.name for step in writes), *t.steps_read(*goal.parts)}, steps
     )
@@ -182,7 +181,7 @@ def with_short_names(plan: Knowledge, asked: Mapping[str, Mapping[Case, Any]]) -
         agree = all(
             same(merged[case], value) for name in names for case, value in asked[name].items()
         )
-        choices = [slots[n].ask.among for n in names if slots[n].ask]
+        choices = [ask.among for name in names if (ask := slots[name].ask)]
         if agree and parameter not in slots and all(own == choices[0] for own in choices):
             first = next((slots[name] for name in names if not slots[name].ask), slots[names[0]])
             short |= {

@@ -1,7 +1,7 @@
 """Would this plan have done what the agent did?
 
-The plan is fed each run's recorded results, and nothing is called. Its writes are then compared with
-the agent's. Where the plan would ask a model, the record answers, and that is counted apart.
+The plan is fed each run's recorded results, and nothing is called. Its writes are then compared
+with the agent's. Where the plan would ask a model, the record answers, and that is counted apart.
 """
 
 import json
@@ -83,7 +83,8 @@ class Check:
         return (
             f"{totals['alone']:,} of {counted(totals['runs'], 'run')} with the same writes, "
             f"{helped * bool(totals['answered'])}{totals['handed_back']:,} handed back, "
-            f"{totals['different']:,} different, and {totals['unsettled']:,} that the record cannot settle."
+            f"{totals['different']:,} different, "
+            f"and {totals['unsettled']:,} that the record cannot settle."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -247,7 +248,7 @@ class _Replay:
                 return  # the agent did not look, and the writes are the same whatever it says
 
     def _check_order(self) -> None:
-        """The plan ends one loop before the next begins, which is no way to make a rolling change."""
+        """The plan ends one loop before the next begins, which would spoil a rolling change."""
         loops = {
             a: own
             for a, own in self._made.items()

@@ -129,7 +129,7 @@ class Surveyor:
             return []
 
     def _marked(self, calls: Sequence[Call], script: Script) -> Iterator[Call]:
-        """A read is only a `Look` if the script did not make it, or if it is made again with no news."""
+        """A read is a `Look` if the script did not make it, or it is made again with no news."""
         first: dict[Any, Any] = {}
         tools, own = set(map(self._sketch.tool, self._reads)), set(map(key_of, script))
         for call in (call for call in calls if call.ok):

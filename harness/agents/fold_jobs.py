@@ -58,7 +58,7 @@ class FoldJob:
 
 
 def fold_jobs(scenario: str, config: Config, version: int) -> Iterator[FoldJob]:
-    """The splits are fixed, so only the first seed is used. Raises `InputError` without the data."""
+    """The splits are fixed, so only the first seed is used. With no data, raises `InputError`."""
     key = DECISIONS if scenario == DECISIONS else WORKBENCH
     if (
         not (source := getattr(config.agents, key))
@@ -67,7 +67,7 @@ def fold_jobs(scenario: str, config: Config, version: int) -> Iterator[FoldJob]:
         state = f"({source}) is no folder" if source else "is not set"
         raise InputError(f"agents.{key} {state}; docs/sweeps.md says what it should hold")
     methods = [method for method in config.methods if method in _METHODS[scenario]]
-    shared = {"seed": config.seeds[0], "version": version}
+    shared: dict[str, Any] = {"seed": config.seeds[0], "version": version}
     if scenario == DECISIONS:
         if not (sets := decisions.read_sets(folder)):
             raise InputError(f"agents.decisions ({source}) holds no .jsonl files")

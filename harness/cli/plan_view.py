@@ -101,18 +101,16 @@ def publish(
     assessment = plan.diagnostics.get("assessment")
     if brief:
         cases, wordings = plan.diagnostics.get("cases", len(selection.runs)), plan.wordings or ()
-        failing = assessment and assessment["errors"]
-        line = f"Wrote {folder / 'plan.json'}: {counted(cases, 'case')}, {counted(len(wordings), 'wording')}."
-        tell(f"{line} {assessment['headline']}" if failing else line, "red" if failing else None)
+        counts = f"{counted(cases, 'case')}, {counted(len(wordings), 'wording')}"
+        doubt = f" {assessment['headline']}" if assessment and assessment["errors"] else ""
+        tell(f"Wrote {folder / 'plan.json'}: {counts}.{doubt}", "red" if doubt else None)
         return
     if assessment and plan.name:
         show_assessment(assessment, stderr=stderr)
     for wording in (plan.wordings or ())[:MAX_PLANS_SHOWN]:
         tell(f"Acts on: {wording.text}")
     if plan.wordings == ():
-        tell(
-            "It holds no wording, so it acts only if it is given its slots, or a model reads for it."
-        )
+        tell("It holds no wording, so it acts only if a model reads for it or it is given slots.")
     _show_edges(why, stderr)
     tell("Critical path: " + " -> ".join(why.critical_path))
     tell(f"Expected speed-up: {why.speed_up}.")

@@ -20,8 +20,9 @@ _TELECOM = (
     " assertions, {customers}."
 )
 _WORKBENCH = (
-    " WorkBench is from olly-styles/WorkBench (MIT), with our stand-in for its tools. Its requests come"
-    " from templates, which flatters wordings. There, “recorded” is the best agent on the same requests."
+    " WorkBench is from olly-styles/WorkBench (MIT), with our stand-in for its tools. Its requests"
+    " come from templates, which flatters wordings. There, “recorded” is the best agent on the"
+    " same requests."
 )
 _DECISIONS = (
     " The decision sets are from Amazon's SOP-Bench (CC BY-NC 4.0); a script made their runs."
@@ -79,13 +80,15 @@ def _folds(rows: pd.DataFrame) -> Iterator[Section]:
     kinds = {
         "Held-out cases": (
             counts.assign(cases=rows.cases),
-            "“right” is a success with the right outcome, and nothing asked. “wrong writes” are left by"
-            " a run that reported no success. “passed” is the outcome alone, so doing nothing can pass."
-            " “workbench:unseen” leaves whole templates out of the log; none should reach a plan.",
+            "“right” is a success with the right outcome, and nothing asked. “wrong writes” are"
+            " left by a run that reported no success. “passed” is the outcome alone, so doing"
+            " nothing can pass. “workbench:unseen” leaves whole templates out of the log; none"
+            " should reach a plan.",
         ),
-        "WorkBench's templates that were kept aside": (
+        "Every fourth of WorkBench's templates": (
             rows.filter(like="aside_").rename(columns=lambda name: name.partition("_")[2]),
-            "Every fourth template. The learner was not developed on these.",
+            "These were kept aside while the learner was built. docs/results.md has what they gave"
+            " then; faults that they showed have been mended since.",
         ),
         "WorkBench's templates with five solved requests": (
             rows.filter(like="solved_").rename(columns=lambda name: name.partition("_")[2]),

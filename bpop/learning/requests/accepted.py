@@ -67,9 +67,10 @@ def accepted(
             if redact(wording.text) == wording.text and not personal_kind("", literal):
                 wordings.append(wording)
     mixed = [] if account.reads_words else list(_recombined(wordings))
-    return tuple({pattern_of(w.text): w for w in reversed([*wordings, *mixed])}.values())[
-        ::-1
-    ], reasons
+    distinct: dict[Any, t.Wording] = {}
+    for wording in (*wordings, *mixed):
+        distinct.setdefault(pattern_of(wording.text), wording)
+    return tuple(distinct.values()), reasons
 
 
 def _objection(
@@ -216,5 +217,5 @@ def _recombined(wordings: Sequence[t.Wording]) -> Iterator[t.Wording]:
             dict.fromkeys(column)
             for column in zip(*(_SENTENCE.split(w.text) for w in own), strict=True)
         )
-        for sentences in islice(product(*choices), MAX_WORDINGS // 4):
-            yield t.Wording(text=" ".join(sentences), holes=own[0].holes)
+        for chosen in islice(product(*choices), MAX_WORDINGS // 4):
+            yield t.Wording(text=" ".join(chosen), holes=own[0].holes)

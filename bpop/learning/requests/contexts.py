@@ -33,7 +33,7 @@ def contexts_of(texts: Mapping[str, str], kind: str, *, many: bool) -> tuple[Con
         found = {request: stated_in(request, [context]) for request in examples}
         if all(own == wanted[request] for request, own in found.items() if own):
             finds[context] = {request for request, own in found.items() if own}
-    chosen, covered = [], set[str]()
+    chosen, covered = list[Context](), set[str]()
     while finds and len(chosen) < MAX_CONTEXTS:
         best = max(finds, key=lambda context: len(finds[context] - covered))
         if not finds[best] - covered:

@@ -75,7 +75,7 @@ class Value:
 
     @property
     def is_personal(self) -> bool:
-        """Whether it names somebody or something in particular, as against being an ordinary word."""
+        """Whether it names somebody or something in particular, and is no ordinary word."""
         inner = (
             text for request, text in self.texts.items() if not request.lstrip().startswith(text)
         )
@@ -150,7 +150,7 @@ class Stated:
         self.templates = list(templates) if self.free_form else with_shared_holes(templates)
         found = _by_parameter(self.templates) if self.free_form else pooled(self.templates)
         self.fixed = [v for v in found if not v.is_firm and len(v.distinct) == 1]
-        self.values = {name: v for name, v in _named([v for v in found if v not in self.fixed])}
+        self.values = dict(_named([v for v in found if v not in self.fixed]))
         self.slots = {name: _slot(name, value) for name, value in self.values.items()}
 
     @staticmethod
@@ -183,7 +183,7 @@ class Stated:
     @property
     def bounds(self) -> dict[str, str]:
         """By value, the one word of comparison that stands before it in solved requests."""
-        found = {}
+        found: dict[str, str] = {}
         for name, value in self.values.items():
             words = {
                 word

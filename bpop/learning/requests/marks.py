@@ -137,7 +137,7 @@ class Marker:
         if not words_in(keys[at]):
             return 0
         for end in range(at + 1, min(at + 3 * LONGEST_PHRASE, len(keys)) + 1):
-            if end - 1 in firm and end - at <= LONGEST_PHRASE or keys[end - 1] == QUOTE:
+            if (end - 1 in firm and end - at <= LONGEST_PHRASE) or keys[end - 1] == QUOTE:
                 break
             words = words_in(self.text[tokens[at].start : tokens[end - 1].end])
             known = words in self._shown or words in vocabulary

@@ -137,7 +137,7 @@ class Requests:
         shared, longest = len(one.words & other.words), max(len(one.words), len(other.words))
         if shared < SHARED * longest - 1 or not shared or len(one.keys) >= MAX_TOKENS // 4:
             return None
-        blocks, keys, worded = [], [], 0
+        blocks, keys, worded = [], list[str](), 0
         for change, a, b, c, d in SequenceMatcher(None, one.keys, other.keys, False).get_opcodes():
             if change == "equal":
                 blocks += [((at, at + 1), (c + at - a, c + at - a + 1)) for at in range(a, b)]

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations, product, starmap
+from itertools import combinations, pairwise, product, starmap
 from statistics import fmean
 from typing import Any
 
@@ -59,7 +59,7 @@ class Atom:
 
 
 class Atoms:
-    """Makes the atoms for telling `yes` from `no`. Those that share words with `about` are likelier.
+    """Makes the atoms for telling `yes` from `no`. Sharing words with `about` makes one likelier.
 
     The reason for a `mend`, a write that puts something right, is nearly always named like it or
     like its `reply`. And there, a value that was never seen is simply not the one tested for.
@@ -73,7 +73,7 @@ class Atoms:
         self._limits: list[Column] = []  # the fields that never varied
 
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
-        """`beside` are the columns of a list's case, which count only as compared with an element."""
+        """`beside` are the columns of a list's case, which are only compared with an element."""
         columns = [c for c in columns if c.seen and not _is_private(c)]
         derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
         derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
@@ -164,17 +164,16 @@ class Atoms:
         limits: list[Any] = [
             size
             for c in related
-            if type(size := magnitude(c.seen[0])) is not type(None)
+            if (size := magnitude(c.seen[0])) is not None
             and isinstance(size, str) == isinstance(cuts[0], str)
         ]
         below, turns = 0, []
-        for low, high in zip(cuts, cuts[1:], strict=False):
+        for low, high in pairwise(cuts):
             below |= sizes[low]
             if any(low <= limit <= high for limit in limits):
                 continue  # a limit that a result states is not frozen
-            if (sizes[low] | sizes[high]) & self._yes and (sizes[low] | sizes[high]) & self._no:
-                turns.append((low, below))
-            elif len(cuts) <= MAX_CUTS:
+            around = sizes[low] | sizes[high]
+            if len(cuts) <= MAX_CUTS or (around & self._yes and around & self._no):
                 turns.append((low, below))
         for cut, rows in dict(
             [*turns[:: 1 + len(turns) // MAX_CUTS], *turns[:3], *turns[-3:]]
@@ -217,6 +216,7 @@ class Atoms:
         ]
         known = list(filter(None, pairs))
         test: Callable[[Any, Any], bool]
+        make: Callable[[], t.Condition]
         if listed:
             test, make = _is_in, partial(t.Contains, whole=other.term, part=column.term)
         elif stated:

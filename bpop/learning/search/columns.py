@@ -184,7 +184,7 @@ class Listing:
     def holding(self, case: int, value: Any) -> Iterable[Column]:
         """The parts that have `value` in some element of this case's list."""
         if case not in self._index:
-            self._index[case] = index = defaultdict(dict)
+            index = self._index[case] = defaultdict[Any, dict[Column, None]](dict)
             for part, row in product(self.parts, self.rows.get(case, ())):
                 if type(own := part.values[row]) in (str, int, float):
                     index[loose(own)][part] = None
@@ -200,7 +200,7 @@ class Listing:
 
 
 class Scope:
-    """The columns and lists that an expression may be built from. A row is a case, or an element."""
+    """The columns and lists that an expression may be built from. A row is a case or element."""
 
     def __init__(self, cases: Sequence[Case], redact: Redactor) -> None:
         self.cases, self.redact, self.size = cases, redact, len(cases)
@@ -231,7 +231,7 @@ class Scope:
             self.pieces = 0, []
 
     def unread(self, columns: Sequence[Column]) -> set[str]:
-        """The holes of `columns` that nothing else uses, not even the reads behind these columns."""
+        """The holes of `columns` that nothing else uses, not even the reads behind them."""
         fed = (self.fed.get(step, ()) for column in columns for step in column.steps)
         return {hole for column in columns for hole in column.holes & self.unused}.difference(*fed)
 

@@ -61,7 +61,7 @@ def readings(hole: Column, kind: str, now: Column, today: Column) -> Iterator[Co
 
 def _by_convention(function: str, parts: list[Column], ways: list[Any]) -> list[Column]:
     """Conventions that agree on every case share a column, and must agree at run time too."""
-    size, alike = len(parts[0].values), defaultdict(list)
+    size, alike = len(parts[0].values), defaultdict[Any, list[str]](list)
     for way in ways:
         alike[tuple(applied(function, *parts, constant(way, size)).values)] += way
     merged = (constant(sorted(set(own)), size) for own in alike.values())
@@ -111,7 +111,7 @@ def ages(columns: Sequence[Column]) -> Iterator[Column]:
 
 
 def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
-    """Numbers: read from text, aggregated, combined in pairs, or scaled or shifted by a constant."""
+    """Numbers: read from text, aggregated, combined in pairs, scaled or shifted."""
     totals = list(aggregates(scope.columns))
     numbers = cheapest([*scope.columns, *totals], "number", 2 * MAX_OPERANDS)
     yield from totals

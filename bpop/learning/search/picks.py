@@ -158,7 +158,7 @@ class Selection:
 
     @cached_property
     def _asked(self) -> tuple[t.Condition | None, int]:
-        """The tests that the request calls for, which every element taken passed; and where they hold."""
+        """The tests that the request calls for and all taken elements pass; and where they hold."""
         tests, true = [], -1
         passed = [
             a for a in self._atoms if a.asked_by and self.yes & a.true and not self.yes & a.false
@@ -228,7 +228,7 @@ class Selection:
 def only_element(
     listing: Listing, where: t.Condition | None = None, passing: Container[int] | None = None
 ) -> Picked | None:
-    """The one element of a lookup, or the one that passes a test; if there nearly always is just one."""
+    """The one element of a lookup, or the one that passes a test, if most cases have just one."""
     whole = listing.whole
     rows = [
         [row for row in listing.rows.get(case, ()) if passing is None or row in passing]

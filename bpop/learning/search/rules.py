@@ -31,8 +31,8 @@ MAX_ATOMS = 5  # a longer rule is one that nobody could check by reading
 Clauses = tuple[tuple[Atom, ...], ...]
 # "necessary" holds in every `yes`, "sufficient" in no `no`, and "mostly" just tends towards `yes`.
 Aim = Literal["exact", "necessary", "sufficient", "mostly"]
-# How a rule is chosen among the plausible. "bold" adds atoms that are named like the step, if they mend
-# an exception, and "strict" adds any. "wary" keeps as rivals also those that fewer cases bear out.
+# How a rule is chosen among the plausible. "bold" adds atoms that are named like the step, if they
+# mend an exception, and "strict" adds any. "wary" keeps also the rivals that fewer cases bear out.
 Temper = Literal["plain", "bold", "strict", "wary"]
 
 
@@ -206,7 +206,7 @@ class _Search:
         return iter(best.values())
 
     def _cost(self, true: int, false: int, related: bool) -> float:
-        """Where the agent neither looked nor acted, the rule is taken to hold as often as elsewhere.
+        """Where the agent neither looked nor acted, the rule holds as often as elsewhere.
 
         That does not go for a read that is named like the step: agents make it when they suspect.
         """
@@ -237,9 +237,9 @@ class _Search:
         def agreed(atom: Atom) -> t.Condition:
             alike = twins_of(atom, self._twins[self._signature(atom)]) if twins else [atom]
             self.used += alike
-            return joined(t.Agree, [self._widened(own, atom, clauses) for own in alike])  # type: ignore[no-any-return]
+            return joined(t.Agree, [self._widened(own, atom, clauses) for own in alike])
 
-        return joined(t.Or, [t.all_of(*map(agreed, clause)) for clause in clauses])  # type: ignore[no-any-return]
+        return joined(t.Or, [t.all_of(*map(agreed, clause)) for clause in clauses])
 
     def _signature(self, atom: Atom) -> tuple[int, int]:
         return atom.true & (self._yes | self._no), atom.false & (self._yes | self._no)

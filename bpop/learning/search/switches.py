@@ -1,4 +1,4 @@
-"""An argument that takes one of several values by rule: a list of conditions, each with its value."""
+"""An argument that takes one of several values by rule: conditions, each with its value."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Switched(NamedTuple):
 def switch(
     scope: Scope, target: Target, candidates: Sequence[Scored], about: str
 ) -> Switched | None:
-    """Where something marks the cases that it gets wrong, it is learned again without such cases."""
+    """If something marks the cases that it gets wrong, it is learned again without them."""
     rows = sum(1 << row for row in target.rows)
     branches = _branches(candidates, rows)
     if len(branches) < 2:

@@ -1,8 +1,8 @@
 """Where does an argument come from?
 
-Every expression that could give its values is scored, beside stating them outright and beside asking
-for them. The best is kept with its rivals. A value that had a source is seldom frozen, because an id
-or a date costs more bits than its source does.
+Every expression that could give its values is scored, beside stating them outright and beside
+asking for them. The best is kept with its rivals. A value that had a source is seldom frozen,
+because an id or a date costs more bits than its source does.
 """
 
 from collections import Counter
@@ -142,10 +142,9 @@ class Search:
             if shaped and any(map(_is_live, t.walk(shaped.source))):
                 return shaped
             built = [] if secret else list(self._built(target))
-            for column in (
-                column for column in built if isinstance(column, Picked) and column.listing
-            ):
-                target.among(column.listing.whole.values)
+            for column in built:
+                if isinstance(column, Picked) and column.listing:
+                    target.among(column.listing.whole.values)
             scored = list(map(target.scored, [*direct, *built]))
         if not secret:
             stated = (v for v in target.commonest(MAX_BRANCHES) if self._may_state(v, target))
@@ -164,7 +163,7 @@ class Search:
                 continue
             taken = {row: [_at(item, path) for item in own] for row, own in items.items()}
             for others in [idle, ()] if idle else [()]:
-                everywhere = taken | {row: [] for row in others}
+                everywhere = taken | {row: list[Any]() for row in others}
                 selection = Selection(self.scope, listing, key, everywhere, self.about)
                 missed = sum(len(own) for row, own in items.items() if row not in selection.rows)
                 unshown = sum(row not in selection.rows for row in idle)
@@ -243,7 +242,7 @@ class Search:
             yield replace(first, bits=first.bits + OPERATION * len(chosen))
 
     def _believed(self, target: Target, scored: list[Scored]) -> Iterator[Found]:
-        """The best expression, if it seldom gives a wrong value; and the best choice among several."""
+        """The best expression, if it is seldom wrong; and the best choice among several."""
         scope, size = self.scope, len(target.rows)
         for best in scored[:MAX_BRANCHES]:
             slips = best.wrong.bit_count()
@@ -277,12 +276,12 @@ class Search:
             parts = [self._with_rivals(target, own, []) for _, own in chosen.branches]
             pairs = zip(chosen.branches, parts, strict=True)
             cases = tuple(t.Case(when=when or ALWAYS, then=own.source) for (when, _), own in pairs)
-            requires = [*filter(None, [chosen.requires]), *(r for p in parts for r in p.requires)]
+            needs = [*filter(None, [chosen.requires]), *(r for p in parts for r in p.requires)]
             wrong = {scope.cases[row] for row in members(chosen.wrong)}
-            yield Found(t.Switch(cases=cases), chosen.bits, wrong, requires)
+            yield Found(t.Switch(cases=cases), chosen.bits, wrong, needs)
 
     def _recurs(self, best: Scored, scored: list[Scored]) -> bool:
-        """Whether another text recurs where `best` is wrong, so that something may choose between them."""
+        """Whether another text recurs where `best` is wrong, so that a rule may choose."""
         return any((own.right & best.wrong).bit_count() > 1 for own in scored)
 
     def _with_rivals(self, target: Target, best: Scored, scored: list[Scored]) -> Found:
@@ -324,7 +323,7 @@ class Search:
         return found
 
     def _may_state(self, value: Any, target: Target) -> bool:
-        """Whether a plan may hold `value`. One case of several cannot show that a value is fixed."""
+        """Whether a plan may hold `value`. One case of several cannot show that it is fixed."""
         leaves = [part for _, part in parts_of(value) if not isinstance(part, dict | list)]
         if self.flat:
             return len(target.counts) == 1
@@ -401,7 +400,7 @@ class Search:
         return None
 
     def _is_shared(self, path: Any, items: Mapping[int, Sequence[Any]]) -> bool:
-        """Whether this part of the items is the case's own, and so tells no element from another."""
+        """Whether this part of the items is the case's own, and so names no element."""
         holders = (
             {c for c in self.scope.holding(row, _at(item, path)) if not isinstance(c, Picked)}
             for row, own in items.items()

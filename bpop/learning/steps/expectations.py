@@ -54,21 +54,20 @@ def expect(step: Step, facts: Facts, *, feeds: bool, named_only: bool) -> None:
 
 
 def expect_stated(name: str, steps: Sequence[Step], facts: Facts) -> None:
-    """A value of the request that a result always repeated, such as a customer's name, must match."""
-    slot, solved = (
-        facts.stated.slots[name],
-        [row for row, case in enumerate(facts.cases) if case.solved],
-    )
+    """A stated value that a result always repeated, such as a customer's name, must match."""
+    slot = facts.stated.slots[name]
+    solved = [row for row, case in enumerate(facts.cases) if case.solved]
     by_name = {step.name: step for step in steps}
     for column in facts.scope.columns:
         pairs = [(column.values[row], facts.known[row].slots.get(name)) for row in solved]
-        if isinstance(term := column.term, t.Output) and term.action in by_name:
-            if all(is_seen(value) and loose(value) == loose(stated) for value, stated in pairs):
-                step = by_name[term.action]
-                step.expect = t.all_of(
-                    step.expect, t.applying("same_text", t.Reply(path=term.path), slot)
-                )
-                return
+        repeats = all(is_seen(value) and loose(value) == loose(stated) for value, stated in pairs)
+        if repeats and isinstance(term := column.term, t.Output) and term.action in by_name:
+            step, test = (
+                by_name[term.action],
+                t.applying("same_text", t.Reply(path=term.path), slot),
+            )
+            step.expect = t.all_of(step.expect, test)
+            return
 
 
 def _watched(

@@ -41,9 +41,7 @@ class Facts:
     ) -> None:
         self.corpus, self.cases, self.stated, self.flat = corpus, cases, stated, flat
         self.steps: dict[str, Step] = {}  # in an order in which they could run
-        self.asked: dict[
-            str, dict[Case, Any]
-        ] = {}  # the values of the slots that no request states
+        self.asked: dict[str, dict[Case, Any]] = {}  # the slots that no request states
         self.known = [
             Known({}, stated.slots_in(case.request), case.request, set(), {}, case.now)
             for case in cases

@@ -52,7 +52,7 @@ class Freshness:
         return self._courses[column]
 
     def before(self, step: Step, column: Column, earlier: Collection[str]) -> Column:
-        """`column` as it stood when `step` was made, or would have been. `earlier` steps are done."""
+        """`column` as it stood when `step` was made, or would have been, after `earlier` ones."""
         moments, steps = {row: own[0] for row, own in step.calls.items()}, self._facts.steps
         if not (course := self.course(column)):
             late = [
@@ -71,7 +71,7 @@ class Freshness:
             self._at(course, row, moments.get(row), after) if row in course.seen else value
             for row, value in enumerate(column.values)
         ]
-        # A fact that many writes change is a symptom. One that this write mends is its likely reason.
+        # A fact that many writes change is a symptom. One that this write mends is a likely reason.
         bits = column.bits + MARGIN * math.log2(len(course.changers))
         bits -= UNLIKELY * (step.name in course.changers)
         timed = replace(column, values=values, bits=bits)
@@ -120,12 +120,11 @@ class Freshness:
         """With no `moment`, once just those of its changers that are in `after` had been made."""
         changes = [(at, name) for at, name in self.writes[row] if name in course.changers]
         for position, value in course.seen[row]:
-            if all(
+            if (moment is None or position < moment) and all(
                 (at < position) == (name in after if moment is None else at < moment)
                 for at, name in changes
             ):
-                if moment is None or position < moment:
-                    return value
+                return value
         return UNKNOWN
 
     def _followed(self, column: Column, probe: Step, row: int) -> Iterator[tuple[int, Any]]:

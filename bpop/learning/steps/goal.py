@@ -35,7 +35,7 @@ class _Check(NamedTuple):
 
 
 def goal_of(facts: Facts, freshness: Freshness) -> Goal:
-    """Adds to `facts.steps` the reads that the goal needs. Each kind of request may have its own."""
+    """Adds to `facts.steps` the reads that it needs. Each kind of request may have its own."""
     rows = [row for row, case in enumerate(facts.cases) if case.solved]
     ended = {row for step in facts.steps.values() if step.ends for row in step.calls}
     writes = [step for step in facts.steps.values() if not step.reads]

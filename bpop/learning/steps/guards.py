@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+from bpop.learning.cases import Case
 from bpop.learning.options import Options
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, is_seen, read
@@ -122,7 +123,7 @@ class Guards:
             self.dropped.add(step.name)
 
     def _believes(self, fit: Fit, yes: int, no: int) -> bool:
-        """A write that a rehearsal found needed had a reason, so a rule that is named like it will do."""
+        """A write that a rehearsal found needed had a reason, so a rule named like it will do."""
         if not fit.wrong:
             likely = self._options.rehearsed and fit.related
             return fit.saved > (-2 * MARGIN if likely else self._facts.scope.bar)
@@ -257,7 +258,7 @@ class Guards:
             else []
         )
 
-    def _cases(self, rows: int) -> list:  # type: ignore[type-arg]
+    def _cases(self, rows: int) -> list[Case]:
         return [self._facts.cases[row] for row in members(rows)]
 
 

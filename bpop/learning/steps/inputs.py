@@ -1,10 +1,10 @@
-"""A step's arguments, and what it loops over: a list, the elements that pass a filter, or an answer."""
+"""A step's arguments, and what it loops over: a list, a filtered list, or an answer."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bpop.learning.search.columns import UNKNOWN, is_seen
+from bpop.learning.search.columns import UNKNOWN
 from bpop.learning.search.score import stems
 from bpop.learning.search.target import Target
 from bpop.learning.search.values import Found, Search
@@ -77,16 +77,15 @@ def bind(step: Step, facts: Facts) -> None:
 
 
 def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, Found] | None:
-    """One call for each element of a list, if every argument that varies follows from the element."""
+    """One call for each element of a list, if every argument that varies follows from it."""
     idle = [row for row, case in enumerate(facts.cases) if case.solved and row not in items]
     if not (walk := search.walk(items, [] if step.reads else idle, reads=step.reads)):
         return None
     found = replace(search, scope=walk.inside).fields(walk.items)
     if step.repeated:  # what is the same for all elements may be picked from another list
-        firsts = [items[row][0] if row in items else UNKNOWN for row in range(len(facts.cases))]
+        firsts = [items[row][0] if row in items else {} for row in range(len(facts.cases))]
         for name in [name for name in found if found[name].asked and name not in _varying(items)]:
-            values = [own.get(name, UNKNOWN) if is_seen(own) else own for own in firsts]
-            found[name] = search.value(name, values)
+            found[name] = search.value(name, [own.get(name, UNKNOWN) for own in firsts])
     names = found if not step.repeated else found.keys() & _varying(items)
     if any(found[name].asked or not found[name].source for name in names):
         return None

@@ -30,7 +30,7 @@ Place = tuple[int, int]  # a case, and the position of a call in it
 
 
 class Label(NamedTuple):
-    """Where an argument may come from: a `constant`, a `list`, or a `column` or template of them."""
+    """Where an argument may come from: a `constant`, a `list`, or one `column` or several."""
 
     kind: str
     what: Any
@@ -205,7 +205,8 @@ class Roles:
         self, name: str, places: list[Place], seeds: list[Place]
     ) -> tuple[Any, Label | None]:
         """The label that most cases share, then most calls, then the cheapest."""
-        cases, calls, bits, first = defaultdict(set), defaultdict(set), {}, set(seeds)
+        cases, calls = defaultdict[Label, set[int]](set), defaultdict[Label, set[Any]](set)
+        bits, first = {}, set(seeds)
         for place in places:
             for label, own in self._labels_of(place, name).items():
                 cases[label] |= {self._cases[place[0]].number} if place in first else set()
@@ -268,7 +269,7 @@ class Roles:
             others = (
                 p
                 for p in self._free[tool]
-                if all(l in self._labels_of(p, n) for n, l in fixed.items())
+                if all(own in self._labels_of(p, name) for name, own in fixed.items())
             )
             rest = {
                 row: own for row, own in _by_case(others).items() if repeated or row not in calls

@@ -14,7 +14,7 @@ from bpop.traces.selection import Run
 def runs_by_step(facts: Facts, steps: Mapping[str, Step]) -> Iterator[Run]:
     """Every successful run. `steps` are the plan's, by their final names."""
     rows = {id(case.runs[0]): row for row, case in enumerate(facts.cases) if case.solved}
-    by_tool = defaultdict(list)
+    by_tool: dict[str, list[str]] = defaultdict(list)
     for name, step in steps.items():
         by_tool[step.tool] += [name] * bool(step.calls)
     for case in facts.corpus.solved:

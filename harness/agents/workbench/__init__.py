@@ -1,1 +1,1 @@
-"""WorkBench's office requests (olly-styles/WorkBench, MIT): a stand-in for its tools, and the score."""
+"""WorkBench (olly-styles/WorkBench, MIT): a stand-in for its office tools, and the score."""

@@ -57,7 +57,7 @@ class Office:
             read = csv.DictReader(io.StringIO(self.shown(tables[file])))
             return [{column: value or None for column, value in row.items()} for row in read]
 
-        start = {name: rows(file) for name, file in _FILES.items()} | {"plots": []}
+        start = {name: rows(file) for name, file in _FILES.items()} | {"plots": list[Row]()}
         visits = [v | {"user_engaged": v["user_engaged"] == "True"} for v in rows("analytics_data")]
         self._state = Tools(start, visits, self.shown(staff).split(), self.now.date())
         self.tools: dict[str, Callable[..., Any]] = {

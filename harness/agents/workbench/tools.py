@@ -53,7 +53,7 @@ def moment(text: Any) -> dt.datetime:
 
 
 class Tools:
-    """They take what an agent passes, of any type, and raise where the benchmark returns an error."""
+    """They take whatever an agent passes, and raise where the benchmark returns an error."""
 
     def __init__(
         self, start: dict[str, list[Row]], visits: list[Row], staff: list[str], today: dt.date
