@@ -12,10 +12,11 @@ from bpop.learning.cases import MAX_CASES, Case, Corpus
 from bpop.learning.drafts import Group, is_by_request, learned_from, procedure_of
 from bpop.learning.options import Options
 from bpop.learning.procedure import Procedure, draft_of
-from bpop.learning.replay import Check, Replayers, Verdict, check
+from bpop.learning.replay import Replayers, check
 from bpop.learning.requests.holes import Stated
 from bpop.learning.requests.templates import Requests
 from bpop.learning.review import by_case
+from bpop.learning.verdicts import Check, Verdict
 from bpop.plan.model import Plan
 from bpop.traces.model import Traces, counted, listed
 from bpop.traces.selection import usable

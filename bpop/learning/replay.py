@@ -5,16 +5,17 @@ with the agent's. Where the plan would ask a model, the record answers, and that
 """
 
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import permutations
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any
 
 from bpop.files.storage import PathLike
 from bpop.learning.cases import World, key_of
 from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
+from bpop.learning.verdicts import OUTCOMES as OUTCOMES
+from bpop.learning.verdicts import Check, Outcome, Verdict
 from bpop.plan import steps
 from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
 from bpop.plan.folder import load_plans
@@ -24,76 +25,10 @@ from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
 from bpop.plan.values import decoded, identity, loose, same
 from bpop.privacy.redact import MASK, Redactor
 from bpop.traces.effects import Effects
-from bpop.traces.model import Call, Trace, counted
+from bpop.traces.model import Call, Trace
 from bpop.traces.readers import read_traces
 from bpop.traces.readers.times import time_of
 from bpop.traces.selection import effects_of, usable
-
-Outcome = Literal["same", "handed_back", "different", "unsettled"]
-OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
-
-
-class Verdict(NamedTuple):
-    run: str
-    outcome: Outcome
-    reason: str = ""  # the first difference, or why the plan stopped
-    questions: int = 0  # the model calls that its steps took; the record stood in for the model
-    unread: bool = False  # whether the request matched no wording, so that the record read it too
-    surplus: bool = False  # whether the agent made further writes, which may have been needless
-    repeated: int = 0  # the agent's writes that the plan was seen to make
-    plan: str = ""  # of several, the one that the request asked for
-
-    @property
-    def is_alone(self) -> bool:
-        """Whether the plan would have made the agent's writes with no help."""
-        return self.outcome == "same" and not self.questions and not self.unread
-
-
-@dataclass(frozen=True)
-class Check:
-    verdicts: list[Verdict]
-    notes: list[str]
-
-    @property
-    def counts(self) -> dict[str, int]:
-        seen = Counter(verdict.outcome for verdict in self.verdicts)
-        return {outcome: seen[outcome] for outcome in OUTCOMES}
-
-    @property
-    def totals(self) -> dict[str, int]:
-        """The `counts`, with the same runs split into those done `alone` and those `answered`."""
-        counts, alone = self.counts, sum(verdict.is_alone for verdict in self.verdicts)
-        return {
-            "runs": len(self.verdicts),
-            **counts,
-            "alone": alone,
-            "answered": counts["same"] - alone,
-            "surplus": sum(verdict.surplus for verdict in self.verdicts),
-        }
-
-    @property
-    def questions(self) -> float | None:
-        """The mean over the runs with the same writes."""
-        asked = [verdict.questions for verdict in self.verdicts if verdict.outcome == "same"]
-        return sum(asked) / len(asked) if asked else None
-
-    def summary(self) -> str:
-        totals = self.totals
-        helped = f"{totals['answered']:,} more once the record had answered in a model's place, "
-        return (
-            f"{totals['alone']:,} of {counted(totals['runs'], 'run')} with the same writes, "
-            f"{helped * bool(totals['answered'])}{totals['handed_back']:,} handed back, "
-            f"{totals['different']:,} different, "
-            f"and {totals['unsettled']:,} that the record cannot settle."
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        verdicts = [verdict._asdict() for verdict in self.verdicts]
-        return self.totals | {
-            "questions_per_run": self.questions,
-            "verdicts": verdicts,
-            "notes": self.notes,
-        }
 
 
 def check(

@@ -7,9 +7,10 @@ from itertools import islice
 from bpop.learning.cases import Case
 from bpop.learning.learner import Learned
 from bpop.learning.procedure import Procedure, draft_of
-from bpop.learning.replay import Check, Replayer, Verdict
+from bpop.learning.replay import Replayer
 from bpop.learning.requests.accepted import Account, accepted
 from bpop.learning.steps.step import ancestors
+from bpop.learning.verdicts import Check, Verdict
 from bpop.plan import terms as t
 from bpop.plan.functions import words_in
 from bpop.plan.model import Knowledge

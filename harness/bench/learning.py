@@ -11,7 +11,7 @@ import bpop
 from bpop.learning.drafts import procedure_of
 from bpop.learning.options import Options
 from bpop.learning.procedure import draft_of
-from bpop.learning.replay import OUTCOMES, Verdict
+from bpop.learning.verdicts import OUTCOMES, Verdict
 from bpop.plan.reading import NotUnderstood, read_alone
 from bpop.traces.model import Traces
 from bpop.traces.selection import group_by, usable

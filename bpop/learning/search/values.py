@@ -6,24 +6,23 @@ because an id or a date costs more bits than its source does.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from bpop.files.text import embedded_json
-from bpop.learning.cases import Case
 from bpop.learning.search import grammar
 from bpop.learning.search.atoms import Atoms
-from bpop.learning.search.columns import UNKNOWN, Column, Listing, Scope, constant, is_seen
-from bpop.learning.search.picks import Filter, Picked, Selection
-from bpop.learning.search.rules import best_rule, joined
+from bpop.learning.search.columns import UNKNOWN, Column, Scope, constant, is_seen
+from bpop.learning.search.found import Found, with_rivals
+from bpop.learning.search.lists import Lists
+from bpop.learning.search.picks import Picked, Selection
+from bpop.learning.search.rules import best_rule
 from bpop.learning.search.score import (
     FIELD,
     MARGIN,
-    MAX_RIVALS,
     OPERATION,
-    PARTICULAR,
     RISK,
     hint,
     literal_bits,
@@ -35,8 +34,7 @@ from bpop.learning.search.switches import MAX_BRANCHES, hedge, switch
 from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
-from bpop.plan.functions import VALUES
-from bpop.plan.phrases import ALWAYS, TODAY
+from bpop.plan.phrases import ALWAYS
 from bpop.plan.values import MAX_DEPTH, is_code, magnitude, parts_of
 from bpop.privacy.redact import MASK
 from bpop.privacy.sensitive import holds_secret, personal_kind
@@ -44,40 +42,6 @@ from bpop.privacy.sensitive import holds_secret, personal_kind
 MAX_LISTS = 4  # that hold a value, in which a pick is sought
 USUAL = 0.9  # of the calls; a parameter that so many pass is always passed
 PROSE = 4  # words, from which a text is one that an agent words freely
-
-
-@dataclass
-class Found:
-    source: Any
-    bits: float
-    wrong: set[Case] = field(default_factory=set)
-    requires: list[t.Condition] = field(default_factory=list)
-    picks: list[Picked] = field(default_factory=list)
-    asked: dict[str, dict[Case, Any]] = field(default_factory=dict)  # each new slot's values
-    left_out: list[str] = field(default_factory=list)  # optional parameters that follow no rule
-    prose: bool = False  # whether the agents worded it in several ways
-
-    @classmethod
-    def of(cls, source: Any, parts: Iterable["Found"], bits: float = 0.0) -> "Found":
-        whole = cls(source, bits)
-        for part in parts:
-            whole.bits += part.bits
-            whole.wrong |= part.wrong
-            whole.requires += part.requires
-            whole.picks += part.picks
-            whole.asked |= part.asked
-            whole.left_out += part.left_out
-        return whole
-
-
-class Walk(NamedTuple):
-    """A rule for several items: one for each element of a list that passes a filter."""
-
-    loop: t.Loop
-    listing: Listing
-    inside: Scope  # with a row for each item
-    items: list[Any]
-    found: Found
 
 
 @dataclass(frozen=True)
@@ -91,6 +55,10 @@ class Search:
     asks: bool = False  # whether a slot with no value is asked for, or must be given
     dated: bool = False  # whether requests name dates, so that no date is a constant
     depth: int = 0
+
+    @property
+    def lists(self) -> Lists:
+        return Lists(self.scope, self.about, self.flat, self.depth)
 
     def fields(self, records: Sequence[Any]) -> dict[str, Found]:
         """A source for each field of some objects, such as the arguments of a step's calls."""
@@ -153,72 +121,6 @@ class Search:
         options = [self._asked(target, secret), *self._believed(target, scored)]
         return min(options, key=lambda found: found.bits)
 
-    def walk(
-        self, items: Mapping[int, Sequence[Any]], idle: Sequence[int] = (), *, reads: bool = False
-    ) -> Walk | None:
-        """An `idle` case had no item: either no element passed, or something else stopped it."""
-        options: list[tuple[float, Selection, Filter]] = []
-        for path, listing, key in self._lists_holding(items):
-            if not self.depth and (listing.lookup or self._is_shared(path, items)):
-                continue
-            taken = {row: [_at(item, path) for item in own] for row, own in items.items()}
-            for others in [idle, ()] if idle else [()]:
-                everywhere = taken | {row: list[Any]() for row in others}
-                selection = Selection(self.scope, listing, key, everywhere, self.about)
-                missed = sum(len(own) for row, own in items.items() if row not in selection.rows)
-                unshown = sum(row not in selection.rows for row in idle)
-                bits = listing.whole.bits + PARTICULAR * missed + unshown
-                hopeless = any(best <= bits for best, *_ in options)
-                if hopeless or len(selection.strays) > (0.5 if reads else 2 * RISK) * len(items):
-                    break
-                rule = None if self.flat and selection.no else selection.filter()
-                if reads and (
-                    not rule or rule.wrong or rule.bits + PARTICULAR > selection.blind_bits
-                ):
-                    rule = Filter(None, selection.blind_bits, 0)  # to read too much does no harm
-                if rule:
-                    options.append((bits + rule.bits, selection, rule))
-                    break
-        if not options:
-            return None
-        bits, selection, rule = min(options, key=lambda option: option[0])
-        listing = selection.listing
-        pairs = [
-            (row, own)
-            for case in items
-            for row, own in zip(selection.rows.get(case, ()), items[case], strict=False)
-        ]
-        rows, owners = [row for row, _ in pairs], [listing.owners[row] for row, _ in pairs]
-        parts = [replace(part.at(rows), bits=1) for part in listing.parts]
-        loop = t.Loop(over=listing.whole.term, where=rule.where)
-        if len(set(rows)) < selection.yes.bit_count():  # one call served all elements with its key
-            keys = t.Each(over=loop.over, where=loop.where, make=selection.key.term)
-            loop = t.Loop(over=t.Gather(of=keys, path=(None,)))
-            parts = [replace(selection.key.at(rows), term=t.Item(), bits=1)]
-        wrong = [*selection.strays, *(listing.owners[row] for row in members(rule.wrong))]
-        found = Found(None, bits, {self.scope.cases[row] for row in wrong}, listing.uncut)
-        return Walk(
-            loop, listing, self.scope.within(owners, parts), [own for _, own in pairs], found
-        )
-
-    def choice(self, target: Target) -> tuple[t.Choice, float]:
-        """What an answer may be, and the bits that the answers would take."""
-        many = all(isinstance(value, list) for value in target.seen)
-        taken = {row: target.values[row] if many else [target.values[row]] for row in target.rows}
-        textual = all(isinstance(value, str) for own in taken.values() for value in own)
-        best = t.Choice(many=many, text=textual), target.bits
-        for path, listing, key in self._lists_holding(taken):
-            selection = Selection(self.scope, listing, key, taken, self.about)
-            outside = target.bits_of([row for row in taken if row not in selection.rows])
-            bits = listing.whole.bits + selection.blind_bits + outside
-            if not path and bits < best[1] and len(selection.strays) <= 3 * RISK * len(taken):
-                best = t.Choice(among=selection.keys, many=many), bits
-        usual = target.commonest(MAX_BRANCHES)
-        recurring = textual and not many and len(usual) <= 5 and min(target.counts.values()) > 1
-        if recurring and not best[0].among and not personal_kind(target.name, usual):
-            return t.Choice(text=True, question="Usually one of: " + "; ".join(usual)), best[1]
-        return best
-
     def _built(self, target: Target) -> Iterator[Column]:
         scope, values = self.scope, target.values
         if all(isinstance(value, str) for value in target.seen):
@@ -232,7 +134,7 @@ class Search:
             yield from grammar.arithmetic(scope, values)
         yield from grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
-        holding = (own for own in self._lists_holding(taken) if not own[0])
+        holding = (own for own in self.lists.holding(taken) if not own[0])
         for _, listing, key in islice(holding, MAX_LISTS):
             yield from Selection(scope, listing, key, taken, self.about).picks()
         partial = {c: 0 for row in target.rows for c in scope.holding(row, values[row]) if c.steps}
@@ -260,7 +162,7 @@ class Search:
             if (slips <= allowed and not once) or (
                 prose and 2 * best.right.bit_count() >= size and not self._recurs(best, scored)
             ):
-                found = self._with_rivals(target, best, scored)
+                found = with_rivals(scope, target, best, [] if self.flat else scored)
                 found.prose = slips > allowed
                 if slips and not found.prose:
                     found.wrong = {scope.cases[row] for row in members(best.wrong)}
@@ -273,7 +175,7 @@ class Search:
         if self.flat or not scored or not any(own.wrong for own in scored[:1]):
             return
         if chosen := switch(scope, target, scored, f"{self.about} {target.name}"):
-            parts = [self._with_rivals(target, own, []) for _, own in chosen.branches]
+            parts = [with_rivals(scope, target, own) for _, own in chosen.branches]
             pairs = zip(chosen.branches, parts, strict=True)
             cases = tuple(t.Case(when=when or ALWAYS, then=own.source) for (when, _), own in pairs)
             needs = [*filter(None, [chosen.requires]), *(r for p in parts for r in p.requires)]
@@ -283,44 +185,6 @@ class Search:
     def _recurs(self, best: Scored, scored: list[Scored]) -> bool:
         """Whether another text recurs where `best` is wrong, so that a rule may choose."""
         return any((own.right & best.wrong).bit_count() > 1 for own in scored)
-
-    def _with_rivals(self, target: Target, best: Scored, scored: list[Scored]) -> Found:
-        """A rival reads no step that the best does not: one route to the facts is enough."""
-        column = best.column
-        close = {
-            own.column.term.model_dump_json(): own.column
-            for own in [best, *([] if self.flat else scored)]
-            if own.bits < best.bits + MARGIN and not own.wrong & ~best.wrong
-            if own.right == best.right and {*own.column.steps} <= {*column.steps}
-            if own.column.steps or not column.steps or isinstance(own.column.term, t.Constant)
-            if not (isinstance(column.term, t.Slot) and isinstance(own.column.term, t.Constant))
-        }
-        rivals = list(close.values())[: 1 + MAX_RIVALS]
-        found = Found(joined(t.Agreed, [own.term for own in rivals]), best.bits)
-        if isinstance(column, Picked) and column.listing:
-            picks = [
-                own.term
-                for own in rivals
-                if isinstance(own, Picked) and own.listing is column.listing
-            ]
-            if all(case.now is None for case in self.scope.cases) and (
-                upcoming := _next_instead(column)
-            ):
-                picks += upcoming
-                found.source = joined(t.Agreed, [*(own.term for own in rivals), *upcoming])
-            known = any(column.term is own.term for own in self.scope.columns)
-            found.picks = [] if known else [replace(column, term=joined(t.Agreed, picks))]
-            found.requires = [] if column.in_front else column.listing.uncut
-        pairs = [(column.values[row], target.values[row]) for row in members(best.right)]
-        for spelling in (
-            ("lower", "upper", "capitalize", "title") if any(a != b for a, b in pairs) else ()
-        ):
-            if all(
-                isinstance(own, str) and VALUES[spelling](own) == wanted for own, wanted in pairs
-            ):
-                found.source = t.applying(spelling, found.source)
-                break
-        return found
 
     def _may_state(self, value: Any, target: Target) -> bool:
         """Whether a plan may hold `value`. One case of several cannot show that it is fixed."""
@@ -341,7 +205,7 @@ class Search:
         )
 
     def _asked(self, target: Target, secret: bool) -> Found:
-        choice, bits = (t.Choice(), target.bits) if secret else self.choice(target)
+        choice, bits = (t.Choice(), target.bits) if secret else self.lists.choice(target)
         textual = all(isinstance(value, str) for value in target.seen)
         origin = t.steps_read(choice)[:1] if self.flat else []
         slot = t.Slot(
@@ -366,7 +230,7 @@ class Search:
             fields = {name: own.source for name, own in named.items() if own.source}
             return Found.of(t.Record(fields=fields), named.values())
         if all(isinstance(value, list) for value in target.seen):
-            if walk := inner.walk({row: values[row] for row in target.rows}):
+            if walk := inner.lists.walk({row: values[row] for row in target.rows}):
                 make = replace(inner, scope=walk.inside).value(target.name, walk.items)
                 each = t.Each(over=walk.loop.over, where=walk.loop.where, make=make.source)
                 if not make.asked and not make.requires:
@@ -399,52 +263,11 @@ class Search:
             return Found.of(t.Json(of=found.source), [found])
         return None
 
-    def _is_shared(self, path: Any, items: Mapping[int, Sequence[Any]]) -> bool:
-        """Whether this part of the items is the case's own, and so names no element."""
-        holders = (
-            {c for c in self.scope.holding(row, _at(item, path)) if not isinstance(c, Picked)}
-            for row, own in items.items()
-            for item in own
-        )
-        return bool(set.intersection(*holders))
-
-    def _lists_holding(
-        self, items: Mapping[int, Sequence[Any]]
-    ) -> list[tuple[Any, Listing, Column]]:
-        """The parts of lists that hold a part of the items, by the path to that part."""
-        rows = [row for row, own in items.items() if own]
-        found = Counter(
-            (path, listing, key)
-            for row in rows[:: 1 + len(rows) // grammar.WITNESSES]
-            for path, value in parts_of(items[row][0], lists="whole")
-            if not isinstance(value, dict | list | bool)
-            for listing, key in self.scope.lists_holding(row, value)
-        )
-
-        def telling(option: tuple[Any, Listing, Column]) -> tuple[Any, ...]:
-            path, listing, _ = option
-            distinct = sum(len({str(_at(item, path)) for item in items[row]}) for row in rows)
-            return -distinct, -found[option], listing.whole.bits
-
-        ranked = sorted(found, key=telling)
-        return [own for own in ranked if telling(own)[0] == telling(ranked[0])[0]][:MAX_BRANCHES]
-
 
 def siblings(pick: Picked, bits: float) -> list[Column]:
     """All parts of an element that has been picked."""
     parts = pick.listing.parts if pick.listing else []
     return [replace(pick.part(part), bits=bits) for part in parts]
-
-
-def _next_instead(column: Picked) -> list[t.Source]:
-    """With no times in the logs, the earliest or the latest date may have been the next to come."""
-    pick = column.term
-    measure = isinstance(pick, t.Pick) and (pick.least or pick.most)
-    parts = column.listing.parts if column.listing else []
-    if not measure or not any(p.term == measure and p.kind == "moment" for p in parts):
-        return []
-    ahead = t.all_of(pick.where, t.Not(of=t.applying("before", measure, TODAY)))
-    return [t.First(of=(t.Pick(over=pick.over, make=pick.make, where=ahead, least=measure), pick))]
 
 
 def _covering(scored: list[Scored]) -> list[Column]:
@@ -454,10 +277,6 @@ def _covering(scored: list[Scored]) -> list[Column]:
             chosen.append(own.column)
             covered |= own.right
     return chosen[:MAX_BRANCHES]
-
-
-def _at(value: Any, path: Sequence[Any]) -> Any:
-    return dict(parts_of(value, lists="whole")).get(tuple(path)) if path else value
 
 
 def _is_live(node: t.Term) -> bool:

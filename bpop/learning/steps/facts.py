@@ -24,9 +24,10 @@ from bpop.learning.search.columns import (
     is_seen,
     read,
 )
+from bpop.learning.search.found import Found
 from bpop.learning.search.picks import Picked, named_elements, only_element
 from bpop.learning.search.score import FIELD, STATED, UNLIKELY
-from bpop.learning.search.values import Found, siblings
+from bpop.learning.search.values import siblings
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from bpop.learning.search.columns import UNKNOWN
+from bpop.learning.search.found import Found
 from bpop.learning.search.score import stems
 from bpop.learning.search.target import Target
-from bpop.learning.search.values import Found, Search
+from bpop.learning.search.values import Search
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
@@ -79,7 +80,7 @@ def bind(step: Step, facts: Facts) -> None:
 def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, Found] | None:
     """One call for each element of a list, if every argument that varies follows from it."""
     idle = [row for row, case in enumerate(facts.cases) if case.solved and row not in items]
-    if not (walk := search.walk(items, [] if step.reads else idle, reads=step.reads)):
+    if not (walk := search.lists.walk(items, [] if step.reads else idle, reads=step.reads)):
         return None
     found = replace(search, scope=walk.inside).fields(walk.items)
     if step.repeated:  # what is the same for all elements may be picked from another list
@@ -116,8 +117,8 @@ def _asked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, 
                 [part for value in values for part in value] if isinstance(values, list) else values
                 for values in own
             ]
-            return search.choice(Target(name, own))[0]
-        return search.choice(Target(name, own))[0].model_copy(update={"many": False})
+            return search.lists.choice(Target(name, own))[0]
+        return search.lists.choice(Target(name, own))[0].model_copy(update={"many": False})
 
     shared = [name for name in calls[0] if all(name in params for params in calls)]
     choices = {name: choice(name) for name in shared}

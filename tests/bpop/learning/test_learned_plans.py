@@ -2,7 +2,6 @@
 
 import random
 from collections import Counter
-from pathlib import Path
 
 import pytest
 
@@ -11,41 +10,11 @@ import executors
 from bpop.learning.assessment import held_out
 from bpop.learning.drafts import procedure_of
 from bpop.learning.options import Options
-from bpop.learning.procedure import draft_of
 from bpop.plan.phrases import describe
 from bpop.traces.selection import group_by
 from executors.backends.python.backend import as_backend
 from harness.agents import Habits, Procedure
-
-CASES = Path(__file__).parents[2] / "cases"
-
-
-def call(action, result=None, **params):
-    return {"action": action, "params": params, "result": result}
-
-
-def learn(logs, **options):
-    plan = draft_of(procedure_of(bpop.read_traces(logs), Options(**options)))
-    plan.check()
-    return plan
-
-
-def run(plan, results=(), **options):
-    """The status and the writes, where each read gives its entry of `results`."""
-    writes, results = [], dict(results)
-
-    def tool(name):
-        def answer(**params):
-            if name not in results:
-                return writes.append((name, *params.values()))
-            return results[name](**params) if callable(results[name]) else results[name]
-
-        return answer
-
-    backend = as_backend({name: tool(name) for name in map(plan.tool, plan.actions)})
-    backend.time_scale = 0
-    report = executors.run(plan, backend, journals=None, concurrency=1, **options)
-    return report["status"], writes
+from tests.bpop.learning.helpers import CASES, call, learn, run
 
 
 @pytest.mark.parametrize(
