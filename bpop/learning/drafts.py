@@ -98,7 +98,7 @@ def learn_rules(corpus: Corpus, requests: Requests, options: Options, **how: boo
         lead = "No successful run with a call is left to learn from."
         raise InputError(" ".join([lead, *corpus.notes]))
     cases = corpus.sample()
-    stated = Stated(requests.templates(cases))
+    stated = Stated(requests.templates(cases, together=True))
     return learn(
         corpus, _told_once(cases, corpus) if stated.free_form else cases, stated, options, **how
     )

@@ -130,7 +130,15 @@ def length_in(phrase: str, unit: str) -> float:
 
 def is_moment(value: Any) -> bool:
     """Whether `value` is an ISO date, with or without a time."""
-    return isinstance(value, str) and value[4:5] == "-" and bool(_MOMENT.fullmatch(value))
+    return isinstance(value, str) and value[4:5] == "-" and len(value) < 40 and _is_moment(value)
+
+
+@lru_cache(maxsize=2**16)
+def _is_moment(text: str) -> bool:
+    try:
+        return bool(_MOMENT.fullmatch(text) and datetime.fromisoformat(text))
+    except ValueError:
+        return False
 
 
 def moment(value: Any) -> datetime:

@@ -11,6 +11,7 @@ from bpop.files.text import embedded_json
 MAX_PARTS = 2_000  # read from one value
 LONGEST_CODE = 200  # characters
 MAX_DEPTH = 12
+LARGEST = 1e300  # a number from here on, or NaN, measures nothing
 
 Path = tuple[Any, ...]
 
@@ -55,7 +56,8 @@ def magnitude(value: Any) -> float | str | None:
     """A number, also from text such as "$1,200.50" or "15 GB"; or an ISO date, which sorts."""
     if isinstance(value, str):
         return _magnitude(value) if len(value) <= LONGEST_CODE else None
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return value if is_number and abs(value) < LARGEST else None
 
 
 def same(one: Any, other: Any) -> bool:
@@ -75,7 +77,9 @@ def identity(value: Any) -> Any:
         return frozenset((key, identity(part)) for key, part in value.items())
     if isinstance(value, list | tuple):
         return tuple(map(identity, value))
-    return (bool, value) if isinstance(value, bool) else value
+    if isinstance(value, bool):
+        return bool, value
+    return value if value == value else (float, "NaN")
 
 
 def loose(value: Any) -> Any:

@@ -35,7 +35,7 @@ def test_help_imports_nothing_heavy():
 
 def test_the_worked_example(cli, tmp_path):
     plan = cli("infer", EXAMPLE / "logs.jsonl", "--out", "release", "--json").json
-    assert (plan["format"], plan["diagnostics"]["converged"]) == (2, True)
+    assert (plan["format"], plan["diagnostics"]["converged"]) == (3, True)
     slots = ("--set", "branch=main", "--set", "registry_token=t0p-s3cret")
     probed = cli("probe", "release", "--backend", TOOLS, *slots, "--out", "probed", "--json").json
     edges = {(edge["before"], edge["after"]): edge["evidence"] for edge in probed["edges"]}

@@ -45,13 +45,25 @@ class Template:
     def words(self) -> set[str]:
         return {key for at, key in enumerate(self.keys) if at not in self.holes and key != QUOTE}
 
-    def conflicts_with(self, other: "Template") -> bool:
-        """Whether one asks for a thing and the other for several, or each writes its own word for
-        one parameter, as `status="won"` or `"lost"`."""
+    @cached_property
+    def plain_keys(self) -> tuple[str, ...]:
+        """With the word itself for a hole that several requests fill with one ordinary word."""
+        keys = list(self.keys)
+        for hole in self.holes if len(self.requests) > 1 else ():
+            word, *others = {*self.values(hole).values()}
+            if not others and word.isalpha() and word.islower():
+                keys[hole] = word
+        return tuple(keys)
+
+    def differs_in_number(self, other: "Template") -> bool:
+        """Whether one asks for a thing and the other for several."""
         ours, theirs = self.words - other.words, other.words - self.words
-        if any(f"{a}s" == b or a == f"{b}s" for a, b in product(ours, theirs) if len(a + b) > 6):
-            return True
-        return any(
+        return any(f"{a}s" == b or a == f"{b}s" for a, b in product(ours, theirs) if len(a + b) > 6)
+
+    def conflicts_with(self, other: "Template") -> bool:
+        """Whether they differ in number, or each writes its own word for one parameter, as
+        `status="won"` or `"lost"`."""
+        return self.differs_in_number(other) or any(
             self._differs_in(role, other) for role in self.arguments.keys() & other.arguments.keys()
         )
 
@@ -93,8 +105,8 @@ class Requests:
         if vocabulary := set(self._vocabulary(self.templates(corpus.cases))):
             self._items = {text: marker.items(vocabulary) for text, marker in self._markers.items()}
 
-    def templates(self, cases: Sequence[Case]) -> list[Template]:
-        """The commonest first."""
+    def templates(self, cases: Sequence[Case], *, together: bool = False) -> list[Template]:
+        """The commonest first. `together` says that the cases are all of one procedure."""
         found: dict[tuple[str, ...], Template] = {}
         for case in (case for case in cases if case.request):
             text, reads = case.request or "", self._corpus.effects.only_reads
@@ -115,7 +127,9 @@ class Requests:
         ranked = sorted(found.values(), key=lambda template: -len(template.cases))
         merged: list[Template] = []
         for template in ranked[:MAX_ALIGNED]:
-            general = ((at, self._merged(other, template)) for at, other in enumerate(merged))
+            general = (
+                (at, self._merged(other, template, together)) for at, other in enumerate(merged)
+            )
             at, both = next(((at, own) for at, own in general if own), (len(merged), template))
             merged[at : at + 1] = [both]
         return sorted([*merged, *ranked[MAX_ALIGNED:]], key=lambda template: -len(template.cases))
@@ -132,7 +146,7 @@ class Requests:
                 if len(values) > 1:
                     yield from (value for value in values if not any(map(str.isdigit, value)))
 
-    def _merged(self, one: Template, other: Template) -> Template | None:
+    def _merged(self, one: Template, other: Template, together: bool) -> Template | None:
         """One template for both, if they differ only in short stretches, each for each."""
         shared, longest = len(one.words & other.words), max(len(one.words), len(other.words))
         if shared < SHARED * longest - 1 or not shared or len(one.keys) >= MAX_TOKENS // 4:
@@ -142,14 +156,19 @@ class Requests:
             if change == "equal":
                 blocks += [((at, at + 1), (c + at - a, c + at - a + 1)) for at in range(a, b)]
                 keys += one.keys[a:b]
-            elif key := _joint_key(one.keys[a:b], other.keys[c:d]):
+            elif key := _joint_key(one.keys[a:b], other.keys[c:d]) or (
+                together and _joint_key(one.plain_keys[a:b], other.plain_keys[c:d])
+            ):
                 blocks.append(((a, b), (c, d)))
                 keys.append(key)
                 worded += (key == "{choice}") * (max(b - a, d - c))
             else:
                 return None
         apart = one.tried and other.tried and not one.tried & other.tried
-        if worded and (apart or worded > (1 - SHARED) * len(keys) or one.conflicts_with(other)):
+        # Where they differ in one place only, that phrase stands for what each of them writes.
+        tabled = together and keys.count("{choice}") == 1
+        torn = one.differs_in_number(other) if tabled else one.conflicts_with(other)
+        if worded and (apart or torn or worded > (1 - SHARED) * len(keys)):
             return None
         requests = {
             text: [

@@ -82,7 +82,7 @@ def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
         whole = made_of(t.Array(items=tuple(c.term for c in group)), values, group, 0)
         columns = [*columns, replace(whole, bits=OPERATION + max(c.bits for c in group))]
     for column in columns:
-        if column.kind == "list" and not isinstance(column.term, t.Array):
+        if column.kind == "list" and not isinstance(column.term, t.Array | t.Each):
             yield applied("count", column, bits=1)
         if is_series(column):
             yield from (applied(own, column, bits=1) for own in ("sum", "least", "most", "mean"))
@@ -110,9 +110,9 @@ def ages(columns: Sequence[Column]) -> Iterator[Column]:
             yield applied("days_between", other, one, bits=0) if late else days
 
 
-def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+def arithmetic(scope: Scope, wanted: Sequence[Any], more: Sequence[Column]) -> Iterator[Column]:
     """Numbers: read from text, aggregated, combined in pairs, scaled or shifted."""
-    totals = list(aggregates(scope.columns))
+    totals = [*aggregates(scope.columns), *more]
     numbers = cheapest([*scope.columns, *totals], "number", 2 * MAX_OPERANDS)
     yield from totals
     yield from (applied("number", c, bits=0) for c in numbers if isinstance(c.seen[0], str))

@@ -118,6 +118,8 @@ class Selection:
         filters = [(where, true, 0.0)]
         needed = [a for a in self._atoms if not self.yes & ~a.true and a.false & self.no & true]
         needed = sorted((a for a in needed if a.cut is None), key=lambda atom: atom.bits)
+        if len({self._scope.cases[case].number for case in self.rows}) == 1:
+            needed = [a for a in needed if a.columns != (self.key,)]  # that only names the element
         for atom in needed[:MAX_OPERANDS]:
             bits = atom.bits + math.log2(sum(2**-own.bits for own in needed)) + 1
             filters.append((t.all_of(where, atom.condition()), true & ~atom.false, bits))

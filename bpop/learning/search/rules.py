@@ -97,6 +97,12 @@ def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
     return best_rule(atoms, slips, others, "necessary", most=2)
 
 
+def mark_of(atoms: Sequence[Atom], some: int, others: int) -> Fit | None:
+    """The cause of `some` cases, if it sets them apart from most `others`."""
+    cause = cause_of(atoms, some, others)
+    return cause if cause and 2 * (cause.true & others).bit_count() <= others.bit_count() else None
+
+
 def leaning(condition: t.Condition, verdict: bool) -> t.Condition:
     """`condition`, but with `verdict` wherever its rivals disagree."""
     if isinstance(condition, t.Not):

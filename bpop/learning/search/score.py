@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from bpop.plan.dates import is_moment
-from bpop.plan.values import is_code, parts_of
+from bpop.plan.values import is_code, magnitude, parts_of
 from bpop.privacy.sensitive import words_of
 
 MARGIN = 3.0  # a rival is at least an eighth as likely as the best rule
@@ -36,7 +36,7 @@ def literal_bits(value: Any) -> float:
     if isinstance(value, str):
         particular = is_code(value) or is_moment(value) or "@" in value
         return PARTICULAR if particular else FIELD * (1 + len(value.split()))
-    if isinstance(value, bool) or value is None or not math.isfinite(value):
+    if isinstance(value, bool) or value is None or magnitude(value) is None:
         return 1.0
     return math.log2(10) * len(f"{abs(value):.12g}".replace(".", "").strip("0") or "0")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import Scope
-from bpop.learning.search.rules import MAX_ATOMS, best_rule, cause_of
+from bpop.learning.search.rules import MAX_ATOMS, best_rule, mark_of
 from bpop.learning.search.score import MARGIN, PARTICULAR, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
@@ -44,12 +44,10 @@ def switch(
     return min(fair, key=lambda own: own.bits, default=None)
 
 
-def hedge(scope: Scope, wrong: int, right: int, about: str) -> tuple[t.Condition | None, bool]:
-    """What a run must meet so as not to be like the `wrong` cases; and whether that is no guess."""
-    cause = cause_of(Atoms(scope, wrong, right, about).of(scope.columns), wrong, right)
-    if not cause or 2 * (cause.true & right).bit_count() > right.bit_count():
-        return None, False
-    return t.negated(cause.condition), cause.saved > 0
+def hedge(scope: Scope, wrong: int, right: int, about: str) -> t.Condition | None:
+    """What a run must meet so as not to be like the `wrong` cases."""
+    cause = mark_of(Atoms(scope, wrong, right, about).of(scope.columns), wrong, right)
+    return t.negated(cause.condition) if cause else None
 
 
 def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:

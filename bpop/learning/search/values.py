@@ -32,6 +32,7 @@ from bpop.learning.search.score import (
 )
 from bpop.learning.search.switches import MAX_BRANCHES, hedge, switch
 from bpop.learning.search.target import Scored, Target
+from bpop.learning.search.totals import totals
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
 from bpop.plan.phrases import ALWAYS
@@ -97,6 +98,8 @@ class Search:
         secret = any(MASK in str(scope.redact({name: value})) for value in target.seen)
         whole = any(holds_secret(name, value, scope.redact.marks) for value in target.seen)
         topic = stems(name)
+        if self.flat and len(target.counts) == 1 < len(target.rows):
+            holding = {}  # a source would be an edge, for which one value is no evidence
         direct = [
             replace(c, bits=c.bits - 2 * min(hint(topic, c.name), 1.5))
             for c in holding
@@ -131,7 +134,7 @@ class Search:
         if all(map(is_moment, target.seen)):
             yield from grammar.shifts(scope, values)
         elif all(type(v) in (int, float) and magnitude(v) == v for v in target.seen):
-            yield from grammar.arithmetic(scope, values)
+            yield from grammar.arithmetic(scope, values, list(totals(scope, values)))
         yield from grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
         holding = (own for own in self.lists.holding(taken) if not own[0])
@@ -167,7 +170,7 @@ class Search:
                 if slips and not found.prose:
                     found.wrong = {scope.cases[row] for row in members(best.wrong)}
                     requires = (
-                        None if self.flat else hedge(scope, best.wrong, best.right, self.about)[0]
+                        None if self.flat else hedge(scope, best.wrong, best.right, self.about)
                     )
                     found.requires += [requires] if requires else []
                 yield found
@@ -200,6 +203,8 @@ class Search:
         )
         cases = {self.scope.cases[r].number for r in target.rows if target.values[r] == value}
         lone = len(cases) == 1 and len({case.number for case in self.scope.cases}) > 1
+        if len(cases) == 1 and any(self.scope.lists_holding(target.rows[0], value)):
+            return False  # it was a choice among others
         return word or not (
             lone or (len(target.counts) > 1 and any(map(is_code, leaves)) and len(cases) < 3)
         )

@@ -27,6 +27,7 @@ from bpop.learning.search.columns import (
 from bpop.learning.search.found import Found
 from bpop.learning.search.picks import Picked, named_elements, only_element
 from bpop.learning.search.score import FIELD, STATED, UNLIKELY
+from bpop.learning.search.totals import series_of
 from bpop.learning.search.values import siblings
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
@@ -160,6 +161,8 @@ class Facts:
         lengths = self._lengths(whole, step)
         listing = Listing(whole, cap=_cap(lengths), lookup=max(lengths, default=0) <= 1)
         self.scope.listings.append(listing)
+        if not (self.flat or listing.lookup or listing.cap):
+            self.scope.add(*series_of(listing))
         if not self.flat and not isinstance(whole.term, t.Gather):
             self._add_picks(
                 [only_element(listing), *named_elements(listing, listing.parts, self.scope)]

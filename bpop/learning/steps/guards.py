@@ -18,6 +18,7 @@ from bpop.learning.search.rules import (
     best_rule,
     cause_of,
     leaning,
+    mark_of,
     unexplained_bits,
 )
 from bpop.learning.search.score import (
@@ -135,9 +136,7 @@ class Guards:
         self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
 
     def _avoid(self, step: Step, atoms: list[Atom], slips: int, others: int) -> None:
-        if (cause := cause_of(atoms, slips, others)) and 2 * (
-            cause.true & others
-        ).bit_count() <= others.bit_count():
+        if cause := mark_of(atoms, slips, others):
             self._freshness.adopt(cause.condition, _columns(cause))
             step.requires = t.all_of(step.requires, t.negated(cause.condition))
 
@@ -158,7 +157,14 @@ class Guards:
         stands_in = any(
             not other.calls.keys() & step.calls.keys() and other.share > 0.5 for other in others
         )
-        wanted = marked or feeds or alone or named or stands_in or step.name in options.keep
+        wanted = (
+            (marked and mark_of(atoms, yes, no))
+            or feeds
+            or alone
+            or named
+            or stands_in
+            or step.name in options.keep
+        )
         if step.share < least and not wanted:
             self.dropped.add(step.name)
             return

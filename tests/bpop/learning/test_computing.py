@@ -28,6 +28,24 @@ def test_a_sum_over_a_list():
     assert run(learn(logs(logged)), {"get_cart": cart}) == ("success", [("charge", 25.3)])
 
 
+def test_a_sum_over_the_elements_that_pass_a_test_and_a_guard_on_a_total():
+    def logged(n, draw):
+        lines = [
+            {"price": draw.randint(5, 99), "damaged": k % 2 == n % 2} for k in range(3 + n % 3)
+        ]
+        owed = sum(line["price"] for line in lines if line["damaged"])
+        large = sum(line["price"] for line in lines) > 200
+        return [
+            call("get_order", {"lines": lines}),
+            call("refund", amount=owed),
+            *["audit"] * large,
+        ]
+
+    lines = [{"price": 40, "damaged": k < 2} for k in range(9)]
+    ended = run(learn(logs(logged, 60)), {"get_order": {"lines": lines}})
+    assert ended == ("success", [("refund", 80), ("audit",)])
+
+
 def test_a_difference_and_a_share():
     def logged(_, draw):
         stock = {"target": draw.randint(200, 900), "held": draw.randint(1, 190)}

@@ -98,7 +98,9 @@ def test_what_stood_in_the_request_is_read_from_it_though_it_never_varied():
     calls = [call("find", {"id": "C1001"}, phone="555-0102"), call("wake", id="C1001")]
     plan = learn([{"request": "No signal. Phone number: 555-0102.", "calls": calls}] * 3)
     reads = {"find": lambda phone: {"id": f"of {phone}"}}
-    assert run(plan, reads, request="Phone number: 777-31") == ("success", [("wake", "of 777-31")])
+    done = ("success", [("wake", "of 777-31")])
+    assert run(plan, reads, request="No signal. Phone number: 777-31") == done
+    assert run(plan, reads, request="Phone number: 777-31", any_wording=True) == done
     assert run(plan, reads, request="No signal.") == ("handed_back", [])
     assert "555" not in plan.to_json()
 
@@ -110,7 +112,9 @@ def test_a_requests_word_is_found_inside_arguments():
 
     plan = learn([logged(f"R-{n}") for n in (103, 217, 55)])
     made = [("save", "notes/R-9.md"), ("commit", "Ship R-9")]
-    assert run(plan, request="Ship release R-9 now") == ("success", made)
+    assert run(plan, request="Ship release R-9 today") == ("success", made)
+    assert run(plan, request="Ship release R-9 tomorrow") == ("handed_back", [])
+    assert run(plan, request="Ship release R-9 now", any_wording=True) == ("success", made)
 
 
 def test_a_threshold_hands_back_where_the_logs_leave_it_open():
@@ -134,7 +138,7 @@ def test_a_rare_step_stays_only_if_a_rule_explains_it():
 
     plan = learn([logged(n) for n in range(45)], min_support=0.9)
     assert run(plan, {"get": {"flagged": True}}) == ("success", [("freeze",), ("log",)])
-    assert "chat" not in plan.actions and "chat (2%)" in plan.warnings[0]
+    assert "chat" not in plan.actions and "chat (2%)" in plan.warnings[-1]
 
 
 def test_a_rule_never_reads_a_records_other_fields():
@@ -267,8 +271,8 @@ def test_check_tells_the_four_outcomes_apart(cli, tmp_path):
 
 def test_held_out_runs_show_up_a_flat_plan():
     traces = bpop.read_traces(CASES / "runs/both-branches/logs.jsonl")
-    assert held_out(traces, Options()).counts["same"] == 2
-    assert held_out(traces, Options(flat=True)).counts["same"] < 2
+    assert held_out(traces, Options()).counts["same"] == 12
+    assert held_out(traces, Options(flat=True)).counts["same"] == 0
 
 
 def test_retail_plans_walk_the_orders_and_ask_only_for_the_choice(samples):
@@ -282,15 +286,18 @@ def test_retail_plans_walk_the_orders_and_ask_only_for_the_choice(samples):
 
 def test_an_exception_in_the_logs_hands_back_where_its_likeliest_cause_shows():
     def logged(n):
-        order = {"total": 100 + 7 * n, "fee": 5 * (n == 3), "risk": "high" if n == 9 else "low"}
+        order = {"total": 100 + 7 * n, "gift": n == 3, "risk": "high" if n == 9 else "low"}
         return [
             call("get", order),
-            *[call("refund", amount=order["total"] - order["fee"])] * (n != 9),
+            *[call("refund", amount=order["total"] - 5 * (n == 3))] * (n != 9),
         ]
 
-    plan, usual = learn([logged(n) for n in range(30)]), {"total": 180, "fee": 0, "risk": "low"}
+    plan, usual = (
+        learn([logged(n) for n in range(30)]),
+        {"total": 180, "gift": False, "risk": "low"},
+    )
     assert run(plan, {"get": usual}) == ("success", [("refund", 180)])
-    assert run(plan, {"get": usual | {"fee": 5}}) == ("handed_back", [])
+    assert run(plan, {"get": usual | {"gift": True}}) == ("handed_back", [])
     assert run(plan, {"get": usual | {"risk": "high"}})[1] == []
 
 
@@ -341,7 +348,7 @@ def test_loops_that_took_turns_are_warned_of():
             *(call(w, id=x) for x in nodes for w in ("drain", "patch")),
         ]
 
-    assert "rolling change" in learn([logged(n) for n in range(6)]).warnings[0]
+    assert "rolling change" in learn([logged(n) for n in range(6)]).warnings[-1]
 
 
 def test_a_request_is_not_read_against_its_sense():

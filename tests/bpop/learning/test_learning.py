@@ -69,7 +69,7 @@ def test_bindings_are_found_nested_in_lists_and_in_json_strings():
     }
 
 
-def test_coincidences_are_not_bindings():
+def test_echoes_and_values_that_never_varied_are_not_bindings():
     def run(n):
         shared = {"Region": f"eu-west-{n}", "Public": n % 2 == 0, "Port": 80, "Name": f"shop-{n}"}
         shared |= {"AccountId": "123456789012", "Tier": "gold"}
@@ -78,8 +78,8 @@ def test_coincidences_are_not_bindings():
     assert learned(run) == {
         "a.Name": "<Name>",
         "b.Name": "<Name>",
-        "b.Region": "<Region>",
-        "b.Public": "<Public>",
+        "b.Region": "a.Region",
+        "b.Public": "a.Public",
         "b.Port": "80",
         "b.AccountId": '"123456789012"',
         "b.Tier": '"gold"',

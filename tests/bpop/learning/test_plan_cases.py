@@ -23,7 +23,7 @@ FINISHED = {
     "split-by-outcome",
 }
 REFUSED_AT_ONCE = {
-    "another-task": "Reset the password",
+    "another-task": "Reset",
     "further-wish": "leave it alone",
     "namespace-as-verb": "Print",
     "two-objects": "and maps",

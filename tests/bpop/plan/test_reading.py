@@ -12,7 +12,7 @@ from bpop.plan.reading import NotUnderstood, check_reading, read_alone
 from bpop.plan.terms import Choice, Hole, Slot, Wording
 
 
-def plan_for(text, **holes):
+def plan_for(text, /, **holes):
     slots = {
         name: Slot(name=name, type="json", ask=Choice(text=own.kind != "number", many=own.many))
         for name, own in holes.items()
