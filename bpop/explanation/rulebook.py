@@ -9,6 +9,17 @@ from bpop.plan.model import Plan
 from bpop.plan.phrases import describe, phrase, rule_phrases, slot_phrase
 
 GOAL = "the goal"
+_PARTS = (
+    "when",
+    "requires",
+    "for_each",
+    "pages",
+    "not_found",
+    "exit_codes",
+    "until",
+    "expect",
+    "ends",
+)
 _DECIDING = t.Pick | t.Switch | t.Apply | t.First | t.Agreed
 
 
@@ -61,7 +72,7 @@ def rulebook_of(plan: Plan) -> Rulebook:
 
 def _parts(plan: Plan) -> Iterator[tuple[str, str, t.Term, str]]:
     for action in plan.actions:
-        for part in ("when", "requires", "for_each", "until", "expect", "ends"):
+        for part in _PARTS:
             if value := getattr(plan.rule(action), part):
                 rule = t.Rule(**{part: value})
                 yield action, part, rule, rule_phrases(without_rivals(rule))[0]

@@ -14,9 +14,8 @@ MAX_WORDINGS = 8
 def writes_of(plan: Plan, reads: Effects | None = None) -> list[str]:
     """A line for each write, with its arguments and its conditions."""
     reads = reads or Effects(reads=list(map(str, plan.diagnostics.get("reads") or ())))
-    lines = [
-        _line(plan, action) for action in plan.actions if not reads.only_reads(plan.tool(action))
-    ]
+    guessed = (action for action in plan.actions if not reads.only_reads(plan.tool(action)))
+    lines = [_line(plan, action) for action in plan.writes or guessed]
     more = [f"and {len(lines) - MAX_WRITES} more"] * (len(lines) > MAX_WRITES)
     return lines[:MAX_WRITES] + more
 

@@ -157,6 +157,7 @@ def _folds(corpus: Corpus, *, conversations: bool) -> Iterator[tuple[list[Case],
 
 
 def _replayed(plans: Mapping[str, Plan], cases: list[Case], corpus: Corpus) -> dict[Case, Verdict]:
+    plans = {name: corpus.conventions.view(plan) for name, plan in plans.items()}
     replayers = Replayers(plans, corpus.effects, corpus.world, [case.runs[0] for case in cases])
     return by_case({case: replayers.replay(case.runs[0]) for case in cases})
 

@@ -14,13 +14,14 @@ from functools import cache, cached_property
 from itertools import permutations, takewhile
 from typing import Any, Self
 
+from bpop.learning.conventions import Conventions
 from bpop.learning.options import Options
 from bpop.plan.values import is_code, loose, parts_of
 from bpop.privacy.redact import Redactor
+from bpop.traces.concurrency import finished_before, spans_of
 from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace, Traces, counted
 from bpop.traces.readers.times import time_of
-from bpop.traces.selection import usable
 
 MAX_CASES = 300  # that rules are learned from; more would change few verdicts
 MAX_CHARACTERS = 10_000_000  # of their results, which are all held at once
@@ -128,19 +129,21 @@ class Corpus:
     notes: list[str]
     attempts: Mapping[str | None, Counter[str]]  # by request: the writes tried, also in vain
     logged: Mapping[int, Trace] = field(default_factory=dict)  # each run as read, by its `id`
+    conventions: Conventions = field(default_factory=Conventions)
+    overlapping: frozenset[str] = frozenset()  # the writes of which some run made two at once
 
     @classmethod
     def of(cls, traces: Traces, options: Options) -> Self:
-        named = {*options.require, *options.keep}
-        notes = usable(traces, ignore=options.ignore, require=named).notes
-        runs = usable(traces, ignore=options.ignore, require=named, failed_too=True)
+        options = options.settled(traces)
+        notes = options.usable(traces, folded=False).notes
+        runs = options.usable(traces, failed_too=True)
+        conventions = options.conventions or Conventions()
         chosen = [_first_calls(run) if options.repeats == "first" else run for run in runs]
         effects = options.effects(chosen)
         reads, attempts = cache(effects.only_reads), defaultdict[Any, Counter[str]](Counter)
         for trace in traces:
-            attempts[trace.request].update(
-                {c.action: 1 for c in trace.calls if not reads(c.action)}
-            )
+            tools = {conventions.renamed(call).action for call in trace.calls}
+            attempts[trace.request].update(tool for tool in tools if not reads(tool))
         logged = dict(zip(map(id, chosen), traces, strict=True))
         world = World(chosen, effects)
         cases = list(_cases(chosen, world, reads))
@@ -150,7 +153,8 @@ class Corpus:
                 *notes,
                 f"Left out {counted(outvoted, 'run')} that others of the same case outvote.",
             ]
-        return cls(cases, effects, world, Redactor(marks=options.marks), notes, attempts, logged)
+        shown = attempts, logged, conventions, frozenset(_overlapping(chosen, reads))
+        return cls(cases, effects, world, Redactor(marks=options.marks), notes, *shown)
 
     @property
     def solved(self) -> list[Case]:
@@ -163,7 +167,7 @@ class Corpus:
         """With what a larger log shows of the tools, and of the writes that agents tried."""
         world = copy(self.world)
         world.by_tool = log.world.by_tool or world.by_tool
-        return replace(self, world=world, attempts=log.attempts)
+        return replace(self, world=world, attempts=log.attempts, overlapping=log.overlapping)
 
     @property
     def traces(self) -> Traces:
@@ -255,6 +259,16 @@ def _pooled(calls: list[Call], runs: Sequence[Trace], world: World) -> list[Call
         for call in world.first_reads(run)
     }
     return [*own, *(look for key, look in others.items() if key not in made), *calls[len(own) :]]
+
+
+def _overlapping(runs: Sequence[Trace], reads: Callable[[str], bool]) -> Iterator[str]:
+    for run in (run for run in runs if run.status == "success"):
+        latest: dict[str, tuple[float, float]] = {}
+        for call, span in zip(run.calls, spans_of(run.calls), strict=True):
+            before = latest.get(call.action)
+            if before and not reads(call.action) and not finished_before(before, span):
+                yield call.action
+            latest[call.action] = span
 
 
 def _first_calls(trace: Trace) -> Trace:

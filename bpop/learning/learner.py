@@ -10,6 +10,8 @@ from bpop.learning.cases import Case, Corpus
 from bpop.learning.options import Options
 from bpop.learning.requests.holes import Stated
 from bpop.learning.search.columns import read
+from bpop.learning.steps.bodies import form_bodies
+from bpop.learning.steps.checks import add_waits, is_worth_reading, mark_checks
 from bpop.learning.steps.endings import mark_endings, order_endings
 from bpop.learning.steps.expectations import expect, expect_stated
 from bpop.learning.steps.facts import Facts
@@ -19,13 +21,11 @@ from bpop.learning.steps.guards import Guards, guard_read
 from bpop.learning.steps.inputs import bind
 from bpop.learning.steps.roles import Roles
 from bpop.learning.steps.step import Step, Tally
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.model import Knowledge
 from bpop.plan.values import same
 from bpop.traces.selection import MAX_ACTIONS
-
-READ_SUPPORT = 0.5  # the default least support of a read that no other step needs
-REGULAR = 0.9  # of the cases; a second way to read the same tool stays only if it is this common
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Learned:
     left_out: list[Step]
     goal: t.Condition | None
     goal_tallies: list[Tally]
+    bodies: list[list[Step]]
 
     @property
     def bits(self) -> float:
@@ -53,15 +54,22 @@ class Learned:
     def knowledge(self, marks: Mapping[str, bool]) -> Knowledge:
         names = self.names
         named = {names.get(step.name, step.name): step for step in self.steps}
+        tools = {name: commands.tool_of(step.tool) for name, step in named.items()}
         draft = Knowledge(
             inputs={name: step.inputs for name, step in named.items() if step.inputs},
-            tools={name: step.tool for name, step in named.items() if name != step.tool},
+            tools={name: tool for name, tool in tools.items() if name != tool},
             rules={name: step.rule for name, step in named.items() if step.rule != t.Rule()},
             goal=self.goal,
             marks=dict(marks),
         )
         plain = draft.changed(self._plainer).changed(lambda node: rename(node, names))
-        return with_short_names(plain, self.facts.asked)
+        writes = tuple(name for name, step in named.items() if not step.reads)
+        looking = (
+            plain.model_copy(update={"writes": writes})
+            if plain.decides or self.facts.stated.templates
+            else plain
+        )
+        return with_short_names(looking, self.facts.asked)
 
     def _plainer(self, node: Any) -> Any:
         """A field that came whenever its step ran is tested by that, so its loss hands back."""
@@ -137,16 +145,26 @@ def _learned(
     if guarded and solved <= {row for step in writes for row in step.calls}:
         goal.parts.append(t.Or(of=tuple(t.Ran(action=step.name) for step in writes)))
         goal.tallies.append(Tally(len(solved)))
-    needed = _with_ancestors(
-        {*wanted, *(step.name for step in writes), *t.steps_read(*goal.parts)}, steps
+    bodies = form_bodies(facts, writes)
+    members = [step for body in bodies for step in body]
+    repeated = {step.tool for step in members if step.is_copy and not step.reads}
+    writes = [step for step in writes if step.loop or step.tool not in repeated]
+    sure = [*writes, *members, *add_waits(facts, writes)]
+    feeding = _with_ancestors(
+        {*wanted, *t.steps_read(*goal.parts, *(term for s in sure for term in s.terms))}, steps
     )
+    needed = feeding | {step.name for step in sure}
+    mark_checks(facts, writes)
     for step in logged:
-        expect(step, facts, feeds=step.name in needed, named_only=options.rehearsed)
+        if not (step.reads and step in members):
+            expect(step, facts, feeds=step.name in feeding, surveyed=options.rehearsed)
+        if not (step.reads or step.name in feeding):  # then nothing would notice a failure
+            step.ways = t.Rule()
     habits = (
-        s for s in logged if s.reads and (not prune or _is_worth_reading(s, needed, steps, options))
+        s for s in logged if s.reads and (not prune or is_worth_reading(s, needed, steps, options))
     )
     names = _with_ancestors({*needed, *(step.name for step in habits)}, steps)
-    if not (kept := [step for step in steps.values() if step.name in names]):
+    if not (kept := _together([s for s in steps.values() if s.name in names], bodies)):
         raise InputError(
             "Every action is too rare to keep; lower --min-support, or use --group-by."
         )
@@ -155,14 +173,18 @@ def _learned(
     order_endings(kept, steps)
     for name in stated.slots.keys() - slots_in(term for step in kept for term in step.terms):
         expect_stated(name, kept, facts)
-    if not stated.templates and not any(step.rule != t.Rule(types=step.types) for step in kept):
+    if not stated.templates and all(s.rule == t.Rule(types=s.types, sizes=s.sizes) for s in kept):
         for step in kept:  # ids alone are no reason for a plain plan to need a later format
-            step.types = {
-                name: kind for name, kind in step.types.items() if kind not in ("text", "list")
-            }
-    left_out = [step for step in logged if step.name not in names]
+            step.types = {n: kind for n, kind in step.types.items() if kind not in ("text", "list")}
+            step.sizes = {n: own for n, own in step.sizes.items() if n in step.types}
+    left_out = [s for s in logged if s.name not in names and s.tool not in repeated]
     return Learned(
-        facts, kept, left_out, t.And(of=tuple(goal.parts)) if goal.parts else None, goal.tallies
+        facts,
+        kept,
+        left_out,
+        t.And(of=tuple(goal.parts)) if goal.parts else None,
+        goal.tallies,
+        bodies,
     )
 
 
@@ -210,6 +232,15 @@ def _with_ancestors(names: set[str], steps: Mapping[str, Step]) -> set[str]:
     return found
 
 
+def _together(steps: list[Step], bodies: Sequence[list[Step]]) -> list[Step]:
+    """With the steps of each body in its own order, where its last write was."""
+    for body in bodies:
+        last = max(steps.index(step) for step in body if not step.is_copy)
+        before = [step for step in steps[:last] if step not in body]
+        steps = [*before, *body, *(step for step in steps[last:] if step not in body)]
+    return steps
+
+
 def _stray_repeats(facts: Facts) -> set[str]:
     """The writes that only repeat an earlier call, in a few of that call's cases."""
     steps, found = [step for step in facts.steps.values() if not step.reads], set()
@@ -221,22 +252,6 @@ def _stray_repeats(facts: Facts) -> set[str]:
         if again and any(s.tool == step.tool and s.share >= 2 * step.share for s in steps[:at]):
             found.add(step.name)
     return found
-
-
-def _is_worth_reading(
-    step: Step, needed: set[str], steps: Mapping[str, Step], options: Options
-) -> bool:
-    """Whether a read stays although no other step needs it. It may be the agent's safety check."""
-    if step.until or (step.expect and step.share >= REGULAR):
-        return True
-    writes = any(not steps[name].reads for name in needed)
-    if writes and options.rehearsed:
-        return False
-    rivals = (s for s in steps.values() if s.tool == step.tool and s is not step and s.calls)
-    if (writes and step.asks) or any(s.name in needed or s.share > step.share for s in rivals):
-        return step.share >= REGULAR
-    least = READ_SUPPORT if options.min_support is None else options.min_support
-    return step.share >= least - 1e-9 or ("when" in step.tallies and not step.asks and not writes)
 
 
 def _check_size(cases: Sequence[Case]) -> None:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from bpop.errors import InputError, unknown
+from bpop.learning.conventions import Conventions
 from bpop.traces.effects import Effects
-from bpop.traces.model import Trace
+from bpop.traces.model import Trace, Traces
 from bpop.traces.selection import REPEATS, effects_of
 
 
@@ -24,6 +25,7 @@ class Options:
     flat: bool = False  # learn one fixed set of calls, and no rule
     endings: Collection[str] = ()  # the tools that are known to end a run
     rehearsed: bool = False  # every write was needed, and every read was made whether needed or not
+    conventions: Conventions | None = None  # of the tools, if a larger log has shown them
 
     def __post_init__(self) -> None:
         if self.repeats not in REPEATS:
@@ -36,6 +38,17 @@ class Options:
     def effects(self, traces: Sequence[Trace]) -> Effects:
         logged = effects_of(traces, self.reads, self.writes)
         return replace(logged, known={**logged.known, **self.hints})
+
+    def usable(self, traces: Sequence[Trace], **how: bool) -> Traces:
+        """The runs to learn from. `how` are the keywords of `Conventions.usable`."""
+        conventions = self.settled(traces).conventions or Conventions()
+        return conventions.usable(traces, self.ignore, {*self.require, *self.keep}, **how)
+
+    def settled(self, traces: Sequence[Trace]) -> Self:
+        """With the conventions of these traces, unless some are known."""
+        if self.conventions:
+            return self
+        return replace(self, conventions=Conventions.of(traces, self.effects(traces), self.ignore))
 
     def within(self, traces: Sequence[Trace]) -> Self:
         """Without the actions whose tools these runs never call."""

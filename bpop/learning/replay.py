@@ -13,10 +13,14 @@ from typing import Any
 
 from bpop.files.storage import PathLike
 from bpop.learning.cases import World, key_of
+from bpop.learning.conventions import Conventions
+from bpop.learning.conventions.paging import Cut
 from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
 from bpop.learning.verdicts import OUTCOMES as OUTCOMES
 from bpop.learning.verdicts import Check, Outcome, Verdict
+from bpop.order import PartialOrder
 from bpop.plan import steps
+from bpop.plan.bodies import Body
 from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
 from bpop.plan.folder import load_plans
 from bpop.plan.model import Plan
@@ -28,7 +32,7 @@ from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace
 from bpop.traces.readers import read_traces
 from bpop.traces.readers.times import time_of
-from bpop.traces.selection import effects_of, usable
+from bpop.traces.selection import effects_of
 
 
 def check(
@@ -49,11 +53,13 @@ def check(
     else:
         plans = plan if isinstance(plan, Mapping) else load_plans(plan)
     tools = {own.tool(action) for own in plans.values() for action in own.actions}
-    runs = usable(traces := read_traces(traces), ignore=ignore, require=tools)
+    traces, conventions = read_traces(traces), Conventions.of_plans(plans.values())
+    runs = conventions.usable(traces, ignore, tools)
+    plans = {name: conventions.view(own) for name, own in plans.items()}
     stored = (own.diagnostics.get("reads") for own in plans.values())
     learned = [str(tool) for own in stored if isinstance(own, list) for tool in own]
     effects = effects_of(runs, [*reads, *learned], writes)
-    world = World(usable(traces, ignore=ignore, require=tools, failed_too=True), effects)
+    world = World(conventions.usable(traces, ignore, tools, failed_too=True), effects)
     return Check(list(map(Replayers(plans, effects, world, runs).replay, runs)), runs.notes)
 
 
@@ -86,7 +92,8 @@ class Replayer:
     def __init__(self, plan: Plan, effects: Effects, world: World, runs: Sequence[Trace]) -> None:
         self.plan, self.effects, self.world = plan, effects, world
         self.unsteady, self.order = _unsteady(runs, effects), plan.order()
-        self.sequence = self.order.linear_extension()
+        self.bodies = {action: body for body in plan.bodies for action in body}
+        self.sequence = _with_whole_bodies(plan, self.order)
         self.prose = plan.diagnostics.get("prose") or ()
         self._read = plan if plan.wordings is None else plan.without_contexts()
 
@@ -148,6 +155,7 @@ class _Replay:
             self._by_tool[call.action].append(at)
         self._used: set[int] = set()  # the positions of the calls that the plan has made
         self._made: dict[str, list[int]] = defaultdict(list)  # those, by step
+        self._latest: int | None = None  # the position of the plan's latest write
         self._gap: Unrecorded | None = None
         self.questions, self.repeated, self.surplus = 0, 0, False
         self.stale: set[str] = set()  # the reads that were fed a result from another moment
@@ -157,7 +165,9 @@ class _Replay:
         plan, ended = self._plan, False
         for action in self._replayer.sequence:
             self.grounds = set(steps_read(*plan.terms(action)))
-            if ended := self._step(action) and plan.rule(action).ends:
+            if (body := self._replayer.bodies.get(action, []))[1:]:
+                self._body(body)
+            elif ended := self._step(action) and plan.rule(action).ends:
                 break
         made = [key_of(self._calls[at].action, self._calls[at].params) for at in self._used]
         for at in sorted(self._writes - self._used):
@@ -190,7 +200,9 @@ class _Replay:
             if len(own) > 1 and own[0] in self._writes and self._plan.rule(a).for_each
         }
         for (one, ones), (other, others) in permutations(loops.items(), 2):
-            if self._elements[one] == self._elements[other] and min(ones) < min(others) < max(ones):
+            apart = other not in self._replayer.bodies.get(one, ())
+            shared = any(element in self._elements[other] for element in self._elements[one])
+            if apart and shared and min(ones) < min(others) < max(ones):
                 raise _Different(
                     f"the agent made {one} and {other} element by element, and the plan would not"
                 )
@@ -207,11 +219,26 @@ class _Replay:
         if calls is None:
             self._skipped.add(action)
             return False
-        results = [self._call(action, call) for call in calls]
+        results = [self._call(action, call, known) for call in calls]
         self._results[action] = results if rule.for_each else results[0]
         if rule.for_each:
             self._elements[action] = [call.element for call in calls]
         return bool(calls)
+
+    def _body(self, actions: list[str]) -> None:
+        try:
+            for action in actions:
+                self._answer(action)
+            body = Body(self._plan, actions, self._known)
+            for action, _, call in body.turns():
+                body.results[action].append(self._call(action, call, body.known, in_turn=True))
+        except Unrecorded as gap:
+            for action in actions:
+                self._concede(action, gap)
+            return
+        self._results |= body.results
+        self._elements |= body.elements
+        self._skipped |= {*actions} - {*body.due}
 
     def _concede(self, action: str, gap: Unrecorded) -> bool:
         """Go on as the agent did, since a later step may still show a difference."""
@@ -259,11 +286,19 @@ class _Replay:
             return Unrecorded(f"the log does not show what {slot} would have been")
         return _Different(f"the plan would call {tool}, and the agent did not")
 
-    def _call(self, action: str, call: steps.PlannedCall) -> Any:
+    def _call(
+        self, action: str, call: steps.PlannedCall, known: Known, *, in_turn: bool = False
+    ) -> Any:
+        """In a body, a read is one of those made between the latest write and the next."""
         rule, tool = self._plan.rule(action), self._plan.tool(action)
         alike = [
             at for at in self._by_tool[tool] if self._is_alike(action, self._calls[at], call.params)
         ]
+        if in_turn and self._reads(tool) and self._latest is not None:
+            end = min((at for at in self._writes if at > self._latest), default=len(self._calls))
+            alike = [at for at in alike if self._latest < at < end] or [
+                at for at in alike if at > end
+            ][:1]
         first = (
             self._replayer.world.call(key_of(tool, call.params))
             if not self._used & self._writes
@@ -275,13 +310,13 @@ class _Replay:
             and not rule.until
             and not (alike and alike[0] < min(self._writes, default=len(self._calls)))
         ):
-            steps.check_result(rule, self._known, call, first.result)
+            steps.check_result(rule, known, call, first.result)
             return first.result
         if not self._reads(tool):
             alike = [at for at in alike if at not in self._used][: None if rule.until else 1]
             if not alike:
                 raise _Different(self._mismatch(Call(tool, call.params)))
-            self.repeated += 1
+            self.repeated, self._latest = self.repeated + 1, alike[0]
         elif not alike:
             return UNRECORDED
         elif not rule.until:
@@ -291,11 +326,13 @@ class _Replay:
             if tool in self._replayer.unsteady and self._staleness(alike[0]):
                 self.stale.add(action)
                 self.grounds.add(action)
+        if isinstance(self._calls[alike[0]], Cut):
+            self._gap = self._gap or Unrecorded(f"the agent did not read every page of {tool}")
         self._used.update(alike)
         self._made[action] += alike[:1]
         for result in (self._calls[at].result for at in alike):
-            if steps.is_finished(rule, self._known, call, result):
-                steps.check_result(rule, self._known, call, result)
+            if steps.is_finished(rule, known, call, result):
+                steps.check_result(rule, known, call, result)
                 return result
         raise Unrecorded(f"the agent stopped calling {tool} before the plan would have")
 
@@ -326,6 +363,16 @@ class _Replay:
         other = next((call for call in others if call.action == planned.action), None)
         instead = f"called {_shown(other)}" if other else "did not"
         return f"the plan would call {_shown(planned)}, and the agent {instead}"
+
+
+def _with_whole_bodies(plan: Plan, order: PartialOrder) -> list[str]:
+    """An order of the steps in which each body is named by its first."""
+    if not plan.bodies:
+        return order.linear_extension()
+    edges = plan.into_bodies([*order.edges, *plan.data_edges])
+    later = {action for body in plan.bodies for action in body[1:]}
+    sequence = PartialOrder.from_edges(edges, plan.actions).linear_extension()
+    return [action for action in sequence if action not in later]
 
 
 def _alike(logged: Any, planned: Any, request: str | None) -> bool:

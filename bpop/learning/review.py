@@ -24,7 +24,9 @@ def reviewed(procedure: Procedure, learned: Learned) -> Procedure:
     selection, knowledge, findings = procedure
     corpus, cases, stated = learned.facts.corpus, learned.facts.cases, learned.facts.stated
     runs, slots = [case.runs[0] for case in cases], knowledge.slots
-    replayer = Replayer(draft_of(procedure), corpus.effects, corpus.world, runs)
+    replayer = Replayer(
+        corpus.conventions.view(draft_of(procedure)), corpus.effects, corpus.world, runs
+    )
 
     def verdict(case: Case, run: Trace) -> Verdict:
         given = stated.slots_in(case.request)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import combinations
 from typing import Any
 
 from bpop.learning.steps.step import Step, Tally
@@ -77,12 +76,6 @@ def warnings_of(steps: Sequence[Step], left_out: Sequence[Step]) -> Iterator[str
         yield f"Agents worded {listed(prose)} in several ways, and the plan uses the commonest."
     if dated := [step.name for step in steps if _compares_with_a_date(step.rule)]:
         yield f"The rules of {listed(dated)} hold a fixed date, which will grow stale."
-    for one, other in combinations([step for step in writes if step.loop], 2):
-        if _take_turns(one, other):
-            yield (
-                f"The agent made {one.name} and {other.name} element by element. The plan makes "
-                f"{one.name} for all elements first, which is wrong for a rolling change."
-            )
 
 
 def doubtful_constants(plan: Knowledge, selection: Selection) -> list[str]:
@@ -125,10 +118,3 @@ def _with_share(step: Step) -> str:
 def _compares_with_a_date(rule: t.Rule) -> bool:
     sides = (side for node in t.walk(rule) if isinstance(node, t.Less) for side in t.children(node))
     return any(isinstance(side, t.Constant) and is_moment(side.value) for side in sides)
-
-
-def _take_turns(one: Step, other: Step) -> bool:
-    """Whether `other` was always made for the first element before `one` was for the second."""
-    pairs = ((own, other.calls.get(row, [])) for row, own in one.calls.items())
-    turns = [later[0] < first[1] for first, later in pairs if len(first) == len(later) > 1]
-    return len(turns) > 1 and all(turns) and one.loop == other.loop

@@ -6,7 +6,7 @@ only `and` and `or` get past it, where their other parts settle the answer.
 
 import json
 import re
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -32,6 +32,10 @@ class Unrecorded(Unbound):
     """A replay needs a result that its log does not hold."""
 
 
+class NotYet(Unbound):
+    """It needs the result of a step that is still to come."""
+
+
 @dataclass
 class Known:
     """What a run knows so far. A loop's result is a list, in the order of its `elements`."""
@@ -39,7 +43,7 @@ class Known:
     results: Mapping[str, Any] = field(default_factory=dict)
     slots: Mapping[str, Any] = field(default_factory=dict)
     request: str | None = None
-    skipped: Container[str] = ()
+    skipped: Collection[str] = ()
     elements: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     now: str | None = None
 
@@ -219,7 +223,7 @@ def _result(action: str, known: Known) -> Any:
         raise (
             Missing(f"{action} was skipped")
             if action in known.skipped
-            else Unbound(f"{action} has not run yet")
+            else NotYet(f"{action} has not run yet")
         )
     return known.results[action]
 
@@ -249,7 +253,7 @@ def _paired(action: str, known: Known, element: Any) -> Any:
     try:
         return results[known.elements.get(action, ()).index(element)]
     except ValueError:
-        raise Unbound(f"{action} made no call for {_brief(element)}") from None
+        raise Missing(f"{action} made no call for {_brief(element)}") from None
 
 
 def _pick(pick: t.Pick, known: Known, focus: Focus) -> Focus:

@@ -12,7 +12,8 @@ from functools import lru_cache
 from typing import Any
 
 from bpop.plan import dates
-from bpop.plan.values import decoded, magnitude
+from bpop.plan.quoting import quoted
+from bpop.plan.values import decoded, magnitude, name_of, parts_of
 
 _COMPARATIVES = {
     operator.gt: "more|greater|higher|larger|bigger|longer|above|over|after|later|exceeds",
@@ -21,6 +22,12 @@ _COMPARATIVES = {
     operator.le: "at most",
 }
 COMPARATIVES = {word: test for test, words in _COMPARATIVES.items() for word in words.split("|")}
+_MORE = re.compile(
+    r"(has_?)?more|has_?next(_?page)?|(is_?)?truncated|(@odata\.)?next(_?(page|link|url))?"
+    r"|(next|continuation)_?(page_?)?(cursor|token|marker|offset)|last_?evaluated_?key",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"total(_?(count|size|items|results|records))?", re.IGNORECASE)
 _TYPES = {
     bool: "boolean",
     int: "number",
@@ -61,6 +68,21 @@ def has_word(text: Any, phrase: Any) -> bool:
         raise ValueError("it is no text")
     wanted, words = words_in(phrase), words_in(text)
     return bool(wanted) and wanted in words and f" {wanted} " in f" {words} "
+
+
+def is_whole(reply: Any) -> bool:
+    """Whether a reply shows no sign of a further page.
+
+    >>> is_whole({"items": [1], "next_cursor": None}), is_whole({"items": [1], "total_count": 9})
+    (True, False)
+    """
+    fields = [(name_of(path), part) for path, part in parts_of(reply, lists="whole") if path]
+    longest = max((len(part) for _, part in fields if isinstance(part, list)), default=None)
+    return longest is None or not any(
+        (_MORE.fullmatch(name) and part)
+        or (_TOTAL.fullmatch(name) and type(part) is int and part > longest)
+        for name, part in fields
+    )
 
 
 @lru_cache(maxsize=2**14)
@@ -144,12 +166,14 @@ VALUES: dict[str, Callable[..., Any]] = {
     "title": str.title,
     "capitalize": str.capitalize,
     "lookup": _lookup,
+    "quoted": quoted,
 }
 TESTS: dict[str, Callable[..., bool]] = {
     "before": lambda left, right: dates.days_between(left, right) > 0,
     "compare": _compare,
     "any": lambda values, word, limit: any(_compare(v, word, limit) for v in series(values)),
     "all": lambda values, word, limit: all(_compare(v, word, limit) for v in series(values)),
+    "is_whole": is_whole,
     "has_word": has_word,
     "same_text": lambda one, other: str(one).casefold() == str(other).casefold(),
 }

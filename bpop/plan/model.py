@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer
@@ -10,7 +11,13 @@ from bpop.errors import InputError, unknown
 from bpop.files.storage import PathLike, check_format, write_file
 from bpop.files.text import parse_json, read_text
 from bpop.order import Pair, PartialOrder
-from bpop.plan.soundness import check_terms, check_wording, needs_format_2, needs_format_3
+from bpop.plan.soundness import (
+    check_body,
+    check_terms,
+    check_wording,
+    needs_format_2,
+    needs_format_3,
+)
 from bpop.plan.terms import (
     Condition,
     Inputs,
@@ -56,24 +63,46 @@ class Knowledge(BaseModel):
     marks: dict[str, bool] = unless_used({})  # the fields that a user called secret, or harmless
     # The requests that it may act on. With None, it acts on any and reads only its slots there.
     wordings: tuple[Wording, ...] | None = unless_used(None)
+    # The steps that write. Whatever waits for none of them is read and checked before any is made.
+    writes: tuple[str, ...] = unless_used(())
 
     @property
     def decides(self) -> bool:
         """Whether this holds anything that format 1 cannot."""
-        ruled = bool(self.rules or self.goal or self.marks) or self.wordings is not None
+        ruled = (
+            bool(self.rules or self.goal or self.marks or self.writes) or self.wordings is not None
+        )
         return ruled or any(map(needs_format_2, self.terms()))
 
     @property
     def least_format(self) -> int:
         if not self.decides:
             return 1
-        return 3 if self.wordings is not None or any(map(needs_format_3, self.terms())) else 2
+        newest = self.writes or self.wordings is not None or any(map(needs_format_3, self.terms()))
+        return 3 if newest else 2
 
     @property
     def data_edges(self) -> list[Pair]:
         """Each `(producer, consumer)` pair that a binding or a rule joins."""
         takers = dict.fromkeys([*self.inputs, *self.rules])
-        return [(giver, taker) for taker in takers for giver in steps_read(*self.terms(taker))]
+        edges = [(giver, taker) for taker in takers for giver in steps_read(*self.terms(taker))]
+        chains = (pair for body in self.bodies for pair in pairwise(body))
+        return self.into_bodies([*edges, *chains])
+
+    @property
+    def bodies(self) -> list[list[str]]:
+        """The steps of each loop's body, in the order of `rules`."""
+        found: dict[str, list[str]] = {}
+        for action, rule in self.rules.items():
+            if rule.for_each and rule.for_each.body:
+                found.setdefault(rule.for_each.body, []).append(action)
+        return list(found.values())
+
+    def into_bodies(self, edges: list[Pair]) -> list[Pair]:
+        """`edges`, and for each that enters a body from outside, one to the body's first step."""
+        homes = {action: body for body in self.bodies for action in body}
+        entering = ((a, homes[b][0]) for a, b in edges if b in homes and a not in homes[b])
+        return list(dict.fromkeys([*edges, *entering])) if homes else edges
 
     @property
     def slots(self) -> dict[str, Slot]:
@@ -192,7 +221,7 @@ class Plan(Knowledge):
         """Raises `InputError` if this plan could never run, whatever the backend."""
         index = self.order().index
         pairs = (*self.data_edges, *self.pinned, *self.independent)
-        named = (*self.inputs, *self.tools, *self.rules, *steps_read(self.goal))
+        named = (*self.inputs, *self.tools, *self.rules, *self.writes, *steps_read(self.goal))
         for action in (*named, *(name for pair in pairs for name in pair)):
             if action not in index:
                 raise unknown("action", action, self.actions)
@@ -203,4 +232,6 @@ class Plan(Knowledge):
             for wording in self.wordings or ():
                 check_wording(wording)
             check_terms(self.inputs, self.rules, self.goal)
+            for body in self.bodies:
+                check_body({action: self.rules[action] for action in body})
             PartialOrder.from_edges(self.data_edges, self.actions)  # a step cannot wait for itself

@@ -109,6 +109,8 @@ def phrase(condition: t.Condition, *, holds: bool = True) -> str:
             return f"{describe(left)} {verb} {describe(right)} in any letter case"
         case t.Test(function="before", of=(left, right)):
             return f"{describe(left)} {verb} before {describe(right)}"
+        case t.Test(function="is_whole", of=(reply,)):
+            return f"{describe(reply)} shows {'no' if holds else 'a'} further page"
         case t.Test():
             return _call(condition) if holds else f"not {_call(condition)}"
 
@@ -119,7 +121,17 @@ def rule_phrases(rule: t.Rule) -> list[str]:
     if rule.requires:
         clauses.append(f"requires that {phrase(rule.requires)}")
     if loop := rule.for_each:
-        clauses.append(f"for each of {_among(loop.over, loop.where)}")
+        manner = f", one element at a time (body {loop.body})" if loop.body else ""
+        clauses.append(f"for each of {_among(loop.over, loop.where)}{manner}")
+    if pages := rule.pages:
+        by = pages.by if isinstance(pages.by, str) else describe(pages.by)
+        clauses.append(f"reads every page, passing {by} as {pages.parameter}")
+    if rule.not_found:
+        clauses.append(
+            f"gives null at an error that says {' or '.join(map(_literal, rule.not_found))}"
+        )
+    if rule.exit_codes:
+        clauses.append(f"goes on at exit code {' or '.join(map(str, rule.exit_codes))}")
     if until := rule.until:
         clauses.append(f"until {phrase(until.condition)}, for up to {until.seconds:g} s")
     if rule.expect:
@@ -159,7 +171,7 @@ def _call(term: t.Apply | t.Test) -> str:
         return "today"
     if term.function == "list":
         return describe(term.of[0])
-    read = term.function in ("date", "first_day", "last_day", "time")
+    read = term.function in ("date", "first_day", "last_day", "time", "quoted")
     return f"{term.function}({', '.join(map(describe, term.of[: 1 if read else None]))})"
 
 

@@ -11,9 +11,11 @@ from bpop.plan.wordings import Gap, pattern_of
 MAX_NESTING = 30
 
 _FORMAT_1 = (t.Constant, t.Output, t.Item, t.Record, t.Array, t.Json, t.Join, t.Excerpt)
-
-
-_FORMAT_3 = (t.Now, t.Apply, t.First, t.Agreed, t.Test, t.Exists)
+_FORMAT_3 = (t.Now, t.Apply, t.First, t.Agreed, t.Test, t.Exists, t.Pages)
+_PARTS_3: dict[type, tuple[str, ...]] = {
+    t.Rule: ("requires", "types", "sizes", "not_found", "exit_codes"),
+    t.Loop: ("body", "most"),
+}
 
 
 def needs_format_2(term: t.Term) -> bool:
@@ -22,8 +24,24 @@ def needs_format_2(term: t.Term) -> bool:
 
 
 def needs_format_3(term: t.Term) -> bool:
-    requires = isinstance(term, t.Rule) and bool(term.requires or term.types)
-    return requires or any(isinstance(node, _FORMAT_3) for node in t.walk(term))
+    return any(
+        isinstance(node, _FORMAT_3)
+        or any(getattr(node, part) for part in _PARTS_3.get(type(node), ()))
+        for node in t.walk(term)
+    )
+
+
+def check_body(rules: Mapping[str, t.Rule]) -> None:
+    first, *_ = rules
+    for action, rule in rules.items():
+        loop, lead = rule.for_each, rules[first].for_each
+        if not loop or not lead or loop.over != lead.over:
+            raise InputError(f"{action} and {first} share a body, so they must walk one list")
+        if rule.ends or rules.keys() & {*t.steps_read(rule.when, rule.requires, loop.over)}:
+            raise InputError(
+                f"{action} is in a loop's body, where a step cannot end the run, and only its "
+                "where and its inputs can read the body's other steps"
+            )
 
 
 def check_wording(wording: t.Wording) -> None:
@@ -52,6 +70,9 @@ def check_terms(
             _check(rule.for_each.where, place, loops, element=True)
         for judge in (rule.until, rule.expect):
             _check(judge, place, loops, element=action in loops, reply=True)
+        _check(rule.pages, place, loops, reply=True)
+        if rule.pages and (rule.until or t.steps_read(rule.pages)):
+            raise InputError(f"{place}: pages go with no until, and read only their own replies")
         if rule.until and not any(isinstance(node, t.Reply) for node in t.walk(rule.until)):
             raise InputError(f"{place} can never end: its until does not read the call's reply")
     _check(goal, "the goal", loops)

@@ -3,14 +3,15 @@
 1. The request is read, once: by `bpop.plan.reading`, or with no wordings by `stated_slots`.
 2. `questions` names the slots that must be asked now; ask until there are none.
 3. `calls_of` checks what the step requires, and gives its calls, or None if it is skipped.
-4. Each call is repeated until `is_finished`, and then meets `check_result`.
+   The steps of a loop's body get theirs from `bpop.plan.bodies` instead.
+4. Each call is repeated until `is_finished`, or for its `bpop.plan.pages`, and then meets
+   `check_result`.
 5. After a step that `ends` has made a call, nothing more starts. Otherwise `check_goal` is last.
 
 Each raises `Unbound` where the plan does not know what to do, and then the run hands back.
 """
 
-from collections.abc import Iterator, Mapping
-from itertools import product
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bpop.plan import terms as t
@@ -46,7 +47,7 @@ def questions(plan: Knowledge, action: str, known: Known) -> dict[str, Schema]:
         unanswered = _unanswered(_call_terms(plan, action), known)
     except Unbound:
         unanswered = _unanswered(iter([rule.when] if rule.when else []), known)
-    return {slot.name: _schema(choice, known, slot.name) for slot, choice in unanswered}
+    return {slot.name: schema_for(choice, known, slot.name) for slot, choice in unanswered}
 
 
 def fits(value: Any, schema: Mapping[str, Any]) -> bool:
@@ -74,24 +75,58 @@ def is_due(plan: Knowledge, action: str, known: Known) -> bool:
 
 def calls_of(plan: Knowledge, action: str, known: Known) -> list[PlannedCall] | None:
     """All of a step's calls, so that a loop that cannot finish is never begun."""
-    rule, inputs = plan.rule(action), plan.inputs.get(action, {})
     if not is_due(plan, action, known):
         return None
+    check_demands(plan, action, known)
+    return [call_for(plan, action, known, one) for one in elements_for(plan.rule(action), known)]
+
+
+def check_demands(plan: Knowledge, action: str, known: Known) -> None:
+    """Of a step that is due: it has its answers, and what it requires holds."""
     _check_slots(_call_terms(plan, action), known)
-    if rule.requires:
-        _demand(rule.requires, known, Focus(), "the plan requires that")
-    loop = rule.for_each
-    elements = select(loop.over, loop.where, known) if loop else [None]
-    if loop and len(elements) > MAX_ELEMENTS:
+    if requires := plan.rule(action).requires:
+        _demand(requires, known, Focus(), "the plan requires that")
+
+
+def elements_for(rule: t.Rule, known: Known) -> list[Any]:
+    """A step with no loop makes one call, for no element."""
+    if not (loop := rule.for_each):
+        return [None]
+    check_length(loop, elements := select(loop.over, loop.where, known))
+    return elements
+
+
+def call_for(plan: Knowledge, action: str, known: Known, element: Any) -> PlannedCall:
+    params = values_of(plan.inputs.get(action, {}), known, Focus(element))
+    check_arguments(plan.rule(action), params)
+    return PlannedCall(params, element)
+
+
+def check_length(loop: t.Loop, elements: Sequence[Any]) -> None:
+    if len(elements) > (most := min(loop.most or MAX_ELEMENTS, MAX_ELEMENTS)):
+        taker = "this loop" if most == loop.most else "a loop"
         raise Unbound(
-            f"{describe(loop.over)} has {len(elements):,} elements, and a loop takes at most "
-            f"{MAX_ELEMENTS:,}"
+            f"{describe(loop.over)} has {len(elements):,} elements, and {taker} takes at most "
+            f"{most:,}"
         )
-    calls = [PlannedCall(values_of(inputs, known, Focus(one)), one) for one in elements]
-    for call, (name, wanted) in product(calls, rule.types.items()):
-        if name in call.params and (found := type_of(call.params[name])) != wanted:
+
+
+def check_arguments(rule: t.Rule, params: Mapping[str, Any]) -> None:
+    for name in rule.types.keys() & params.keys() if rule.types else ():
+        if (found := type_of(params[name])) != (wanted := rule.types[name]):
             raise Unbound(f"{name} would be of type {found}, and every logged one was {wanted}")
-    return calls
+    for name in rule.sizes.keys() & params.keys() if rule.sizes else ():
+        (least, most), size = rule.sizes[name], size_of(params[name])
+        if size is not None and not least <= size <= most:
+            what = "be" if size is params[name] else "have a length of"
+            raise Unbound(f"{name} would {what} {size:,}, unlike any that was logged")
+
+
+def size_of(value: Any) -> float | None:
+    """A number itself, or the length of a text or a list."""
+    if isinstance(value, str | list):
+        return len(value)
+    return value if type(value) in (int, float) else None
 
 
 def is_finished(rule: t.Rule, known: Known, call: PlannedCall, result: Any) -> bool:
@@ -151,15 +186,15 @@ def _check_slots(terms: Iterator[t.Term], known: Known) -> None:
             if slot.contexts and _lacks_default(slot, known):
                 raise Unbound(f"the request does not state one {slot.name}")
         elif slot.ask and (slot.ask.among or slot.ask.fields):
-            schema = _schema(slot.ask, known, slot.name)
+            schema = schema_for(slot.ask, known, slot.name)
             if not fits(known.slots[slot.name], schema):
                 raise Unbound(f"the value of {slot.name} is not among those on offer")
 
 
-def _schema(choice: t.Choice, known: Known, name: str) -> Schema:
+def schema_for(choice: t.Choice, known: Known, name: str) -> Schema:
     schema: Schema = {"type": "string"} if choice.text else {}
     if choice.fields:
-        fields = {key: _schema(own, known, key) for key, own in choice.fields.items()}
+        fields = {key: schema_for(own, known, key) for key, own in choice.fields.items()}
         schema = {"type": "object", "properties": fields, "required": list(fields)}
     elif choice.among:
         if not (candidates := elements_of(value_of(choice.among, known))):

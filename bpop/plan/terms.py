@@ -342,8 +342,28 @@ AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
 class Loop(Term):
+    """The steps whose loops name one `body` are made element by element. With none, a step's
+    calls are all made at once."""
+
     over: Source
     where: Condition | None = unless_used(None)
+    body: str = unless_used("")
+    most: int | None = unless_used(None)  # elements; at more, the run hands back
+
+
+class Pages(Term):
+    """How a read is repeated until its list ends: `by` a cursor in the reply, or by counting.
+
+    It ends where `last` holds of the pages so far. With no `last`, it ends where there is no
+    cursor or, by counting, at a page that is empty or shorter than `size`.
+    """
+
+    parameter: str
+    by: Reply | Literal["offset", "number"]
+    items: Steps = unless_used(())  # where a reply holds its list
+    start: int = unless_used(0)  # what the count is if the first call does not pass it
+    size: int = unless_used(0)
+    last: Condition | None = unless_used(None)
 
 
 class Until(Term):
@@ -362,6 +382,12 @@ class Rule(Term):
     after: tuple[str, ...] = unless_used(())  # steps that could make stale what this one reads
     requires: Condition | None = unless_used(None)  # of a step that is due, or the run hands back
     types: dict[str, str] = unless_used({})  # by parameter; at another, the run hands back
+    sizes: dict[str, tuple[float, float]] = unless_used({})  # likewise a number's or a length's
+    pages: Pages | None = unless_used(None)
+    not_found: tuple[str, ...] = unless_used(
+        ()
+    )  # the words of errors that count as the result null
+    exit_codes: tuple[int, ...] = unless_used(())  # beside 0, those that are answers
 
 
 class Hole(Term):
@@ -435,6 +461,13 @@ def steps_read(*terms: Term | None) -> list[str]:
         elif isinstance(node, Rule):
             names += node.after
     return list(dict.fromkeys(filter(None, names)))
+
+
+def reads_element(term: Term) -> bool:
+    """Whether it reads the element of the loop around it. An `Each` or a `Pick` has its own."""
+    if isinstance(term, Each | Pick):
+        return reads_element(term.over)
+    return isinstance(term, Item | Paired) or any(map(reads_element, children(term)))
 
 
 def all_of(*conditions: Condition | None) -> Condition | None:

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
+from bpop.plan import commands
 from bpop.privacy.redact import words_of
 
 _READING = re.compile(
@@ -37,6 +38,10 @@ class Effects:
         [True, True, False, False]
         """
         stated = self._stated(tool)
+        if stated is None and (verb := commands.verb_of(tool)):
+            general = commands.tool_of(tool)  # that it may write says nothing of this call
+            stated = self.known.get(general) or replace(self, known={})._stated(general)
+            return commands.only_reads(verb) if stated is None else stated
         return _sounds_like_reading(tool) if stated is None else stated
 
     def is_guess(self, tool: str) -> bool:

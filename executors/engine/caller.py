@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from bpop.plan.bindings import Inputs, Record, Unbound, resolve
+from bpop.plan.failures import exit_code_of, is_not_found
+from bpop.plan.terms import Rule
 from bpop.privacy.redact import MASK
 from bpop.traces.failure import failure_in
 from executors.backends import Backend
@@ -48,6 +50,7 @@ class Invocation:
     inputs: Inputs | None = None  # where a planner chose them
     token: str | None = None  # the user's own
     withdrawn: Callable[[], bool] | None = None  # asked when its turn first comes
+    rule: Rule | None = None  # if it takes some failures as answers
 
 
 class _Turn(NamedTuple):
@@ -159,8 +162,7 @@ class Caller:
                 self._record("intent", **intent)
                 if (self._backend.is_cloud or self._backend.durable) and not tool.read_only:
                     await in_thread(self._flush)
-                result = await self._attempt(invocation.tool, params)
-                self._check_result(invocation.tool, result)
+                result = await self._answer(invocation, params)
             except CallError as error:
                 retry_after = error.retry_after
                 lost = error.fate == "unknown" and not tool.read_only
@@ -185,11 +187,24 @@ class Caller:
             intent["inputs"] = invocation.inputs
         return intent
 
-    def _check_result(self, tool: str, result: Any) -> None:
+    async def _answer(self, invocation: Invocation, params: dict[str, Any]) -> Any:
+        """Raises `CallError` for a failure, whether the tool raised it or returned it."""
+        tool, rule = invocation.tool, invocation.rule
+        try:
+            result = await self._attempt(tool, params)
+        except CallError as error:
+            if rule and error.fate == "refused" and is_not_found(rule, str(error)):
+                return None
+            raise
         # A cloud's SDK raises its errors, so what it returns is data.
         exempt = self._backend.is_cloud or self._tools[tool].errors_are_data
-        if not exempt and (message := failure_in(stated(result))) is not None:
-            raise CallError("ErrorResult", message)
+        if (exempt and not rule) or (message := failure_in(stated(result))) is None:
+            return result
+        if rule and is_not_found(rule, message):
+            return None
+        if exempt or (rule and exit_code_of(stated(result)) in rule.exit_codes):
+            return result
+        raise CallError("ErrorResult", message)
 
     async def _await_ready(self, call: Call, wait: Waiter, priority: float) -> None:
         loop = asyncio.get_running_loop()

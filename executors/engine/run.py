@@ -111,8 +111,12 @@ class Run:
         async def perform(action: str) -> bool:
             return await stepper.perform(self._step(action))
 
+        async def follow(steps: list[str]) -> list[str]:
+            return await schedule(program.order, steps, perform, program.priority)
+
         while True:
-            failed = await schedule(program.order, stepper.pending(), perform, program.priority)
+            looks = [step for step in stepper.pending() if step in program.looks]
+            failed = (looks and await follow(looks)) or await follow(stepper.pending())
             if self._caller.halted or (not failed and stepper.meets_goal()):
                 return
             if not failed and (self.spec.mode == "expert" or not self._adviser.can_judge):
@@ -164,4 +168,7 @@ class Run:
             report["known"] = redact(plain(known | {"results": self.ledger.blackboard}))
             report["needs"] = {name: redact(plain(schema)) for name, schema in needs.items()}
             report["pending"] = stepper.pending()
+            report["resumable"] = status != "handed_back" or all(
+                one.needs or one.passing for one in stepper.stuck.values()
+            )
         return report

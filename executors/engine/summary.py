@@ -40,6 +40,7 @@ class Report(TypedDict):
     warnings: list[str]
     # For whoever goes on from a run that did not succeed:
     pending: list[str]  # the steps neither done nor skipped
+    resumable: bool  # whether resuming it, with what it `needs`, could end otherwise
     needs: dict[str, Any]  # the JSON schema of each slot whose value would help
     known: dict[str, Any]  # "slots", and the finished steps' "results"
 
@@ -78,6 +79,7 @@ def report_of(
         skipped=list(ledger.skipped),
         warnings=[redact(warning) for warning in spec.plan.warnings],
         pending=[],
+        resumable=False,
         needs={},
         known={},
     )
@@ -112,6 +114,7 @@ def refusal_of(
         skipped=[],
         warnings=[],
         pending=list(plan.actions) if plan else [],
+        resumable=False,
         needs={name: {"description": slot_meaning(plan, name)} for name in doubt.needs if plan},
         known={"slots": {}, "results": {}},
     )

@@ -105,7 +105,7 @@ class Takeover:
         varying = {
             name: source
             for name, source in self._plan.inputs[step.action].items()
-            if _reads_element(source)
+            if t.reads_element(source)
         }
         return step._replace(inputs=step.inputs | varying)
 
@@ -125,10 +125,3 @@ class Takeover:
     def _reads(self, tool: str) -> bool:
         """A guess will do here, where no call is in doubt."""
         return self._registry.tools[tool].read_only or Effects().only_reads(tool)
-
-
-def _reads_element(term: t.Term) -> bool:
-    """Inside an `Each` or a `Pick`, the element is their own."""
-    if isinstance(term, t.Each | t.Pick):
-        return _reads_element(term.over)
-    return isinstance(term, t.Item | t.Paired) or any(map(_reads_element, t.children(term)))

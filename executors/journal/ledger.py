@@ -9,7 +9,9 @@
 Once an attempt is lost, only a reply that shows success, or the operator, ends the doubt.
 
 Most steps are one call, and over when it is done. One with a loop, an `until` or an `expect` names
-itself in its calls' intents, and is over at `finished`. A loop begins with `looping`.
+itself in its calls' intents, and is over at `finished`. A loop begins with `looping`; in a body,
+its elements come one by one, each as an `element`. A read with pages makes a call for each, and
+ends with `paged`.
 """
 
 import re
@@ -17,6 +19,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from bpop.errors import InputError
+from bpop.plan.pages import merged
 
 State = Literal["sent", "deferred", "doubt", "failed", "returned", "done"]
 Event = dict[str, Any]
@@ -27,8 +30,13 @@ def call_name(step: str, position: int) -> str:
     return f"{step}[{position}]"
 
 
+def page_name(call: str, number: int) -> str:
+    """The name of the call for one page, counting from 1."""
+    return f"{call}[page {number}]" if number > 1 else call
+
+
 def step_of(call: str) -> str:
-    return re.sub(r"\[\d+\]$", "", call)
+    return re.sub(r"(\[\d+\])?(\[page \d+\])?$", "", call, count=1)
 
 
 @dataclass(slots=True)
@@ -58,6 +66,7 @@ class Ledger:
         self.begun: set[str] = set()  # the steps that have sent a call
         self.skipped: dict[str, None] = {}
         self.elements: dict[str, list[Any]] = {}  # of each loop
+        self._paged: dict[str, Event] = {}  # by the first page's call
         self.answers: dict[str, Any] = {}  # the planner's, by slot
         self.planner_calls = 0
         self.tokens: int | None = None
@@ -88,6 +97,10 @@ class Ledger:
                 self.skipped[event["action"]] = None
             case "looping":
                 self.elements[event["action"]] = event["elements"]
+            case "element":
+                self.elements[event["action"]] = [*self.elements[event["action"]], event["element"]]
+            case "paged":
+                self._paged[event["action"]] = event
             case "finished":
                 self._finish(event["action"])
             case "reopened":
@@ -112,12 +125,19 @@ class Ledger:
     def unsettled(self) -> list[Call]:
         return [call for call in self.latest.values() if call.state not in ("done", "failed")]
 
+    def result(self, call: str) -> Any:
+        """With its further pages, if it has any."""
+        if not (paged := self._paged.get(call)):
+            return self.latest[call].result
+        pages = (self.latest[page_name(call, n + 1)].result for n in range(paged["pages"]))
+        return merged(tuple(paged["items"]), list(pages))
+
     def _finish(self, step: str) -> None:
         if step in self.elements:
             names = (call_name(step, at) for at in range(len(self.elements[step])))
-            self.blackboard[step] = [self.latest[name].result for name in names]
+            self.blackboard[step] = list(map(self.result, names))
         else:
-            self.blackboard[step] = self.latest[step].result
+            self.blackboard[step] = self.result(step)
 
     def _reopen(self, steps: list[str]) -> None:
         """Forget what these reads gave, so that they are made again."""
@@ -127,6 +147,7 @@ class Ledger:
             self.begun.discard(step)
         for call in [c for c in self.latest.values() if (c.step or c.action) in steps]:
             del self.latest[call.action]
+            self._paged.pop(call.action, None)
 
     def _open(self, event: Event) -> Call:
         action = event["action"]

@@ -20,7 +20,7 @@ from executors.journal.file import Journal, open_journal
 from executors.journal.ledger import Event, Ledger
 
 INPUTS: TypeAdapter[Inputs] = TypeAdapter(Inputs)
-_USERS_DATA = ("params", "result", "error", "elements", "values")
+_USERS_DATA = ("params", "result", "error", "elements", "element", "values")
 
 
 class Unjournalled(Exception):

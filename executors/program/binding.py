@@ -1,9 +1,12 @@
 """A plan bound to a backend and to slot values, with everything checked before the first call."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from bpop.errors import CycleError, InputError, unknown
 from bpop.order import Pair, PartialOrder
@@ -16,7 +19,7 @@ from executors.backends.registry import Registry, Tool
 from executors.journal.ledger import step_of
 from executors.program.slots import SLOT_VARIABLE as SLOT_VARIABLE
 from executors.program.slots import Text as Text
-from executors.program.slots import open_constants, own_tokens, slot_values
+from executors.program.slots import open_constants, open_rules, own_tokens, slot_values
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Program:
     asks: frozenset[str] = frozenset()  # the slots that may be asked
     tokens: Mapping[str, str] = field(default_factory=dict)  # the user's own, by action
     descriptions: Mapping[str, str] = field(default_factory=dict)  # by tool
-    skipped: Container[str] = ()  # in a planner's view, the steps that are over with no result
+    skipped: Collection[str] = ()  # in a planner's view, the steps that are over with no result
     now: str | None = None
 
     def pending(self, done: Container[str]) -> list[str]:
@@ -47,6 +50,15 @@ class Program:
     @property
     def secret_values(self) -> list[Any]:
         return [value for name, value in self.slots.items() if name in self.secrets]
+
+    @cached_property
+    def looks(self) -> frozenset[str]:
+        """The steps that come before the first write: the reads that wait for none."""
+        if not (writes := {*self.plan.writes}):
+            return frozenset()
+        writes |= {body[0] for body in self.plan.bodies if writes.intersection(body)}
+        waiting = self.order.closure[[self.order.index[action] for action in writes]].any(axis=0)
+        return frozenset(compress(self.order.actions, np.atleast_1d(~waiting))) - writes
 
     @cached_property
     def priority(self) -> dict[str, float]:
@@ -74,8 +86,8 @@ def bind(
     bound = _filled(plan, registry)
     tokens = own_tokens(plan, registry, given) if given else {}
     wanted = bound.slots
-    if constants := set(given) - set(wanted) - set(tokens.values()):
-        bound = open_constants(bound, constants)
+    if others := set(given) - set(wanted) - set(tokens.values()):
+        bound = open_constants(*open_rules(bound, others))
         wanted = bound.slots
     needs = _checked_data_edges(bound) + _called_first(bound, registry)
     order = plan.order() if strict else _order_with(plan, needs)
@@ -145,7 +157,8 @@ def _check_rules(plan: Plan) -> None:
     """A plan that was made in memory has not been through `Plan.load`."""
     plan.check()
     for action in plan.actions:
-        if (loop := step_of(action)) != action and plan.rule(loop).for_each:
+        rule = plan.rule(loop := step_of(action))
+        if loop != action and (rule.for_each or rule.pages):
             raise InputError(f"the name {action} is taken by a call of the loop {loop}")
 
 
@@ -170,7 +183,8 @@ def _called_first(plan: Plan, registry: Registry) -> list[Pair]:
 def _order_with(plan: Plan, needs: list[Pair]) -> PartialOrder:
     stated = [(edge.before, edge.after) for edge in plan.edges]
     try:
-        return PartialOrder.from_edges([*stated, *needs, *plan.pinned], plan.actions)
+        edges = plan.into_bodies([*stated, *needs, *plan.pinned])
+        return PartialOrder.from_edges(edges, plan.actions)
     except CycleError as error:
         plan.order()  # raises where the edges are at fault by themselves
         raise InputError(f"the plan's order goes against its data flow: {error}") from None

@@ -17,6 +17,7 @@ from bpop.plan.terms import Constant, Slot
 from bpop.privacy.redact import MASK
 from executors.backends.conversion import to_json
 from executors.backends.registry import Registry
+from executors.program.answers import overrides_of
 
 SLOT_VARIABLE = "BPOP_SLOT_{}"
 
@@ -62,6 +63,14 @@ def slot_values(
     if missing:
         raise _no_value(missing, request)
     return values
+
+
+def open_rules(plan: Plan, names: set[str]) -> tuple[Plan, set[str]]:
+    """Turn into slots the chosen arguments that `names` has. Returns the other names too."""
+    overrides, inputs = overrides_of(plan), dict(plan.inputs)
+    for action, parameter, slot in (overrides[name] for name in names & overrides.keys()):
+        inputs[action] = inputs[action] | {parameter: slot}
+    return plan.model_copy(update={"inputs": inputs}), names - overrides.keys()
 
 
 def open_constants(plan: Plan, names: set[str]) -> Plan:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from bpop.errors import InputError
 from bpop.inference.posterior import Posterior
 from bpop.inference.settings import Settings
+from bpop.learning.conventions import Conventions
 from bpop.learning.logged_slots import recorded_slots
 from bpop.learning.pipeline import posterior_of
 from bpop.learning.search.score import RISK
@@ -50,7 +51,8 @@ class Rehearser:
         """Raises `InputError` if the logs give no plan."""
         self._subject, self.cases, options = subject, subject.cases, subject.options
         self._sketch = subject.draft(subject.traces, replace(options, min_support=0), prune=False)
-        sketch = self._sketch.plan
+        self._conventions = options.conventions or Conventions()
+        sketch = self._conventions.view(self._sketch.plan)
         self._polls = {sketch.tool(a): rule.until for a, rule in sketch.rules.items() if rule.until}
         endings = {sketch.tool(action) for action, rule in sketch.rules.items() if rule.ends}
         self._options = replace(options, min_support=0, rehearsed=True, endings=endings, ignore=())
@@ -207,9 +209,10 @@ class Rehearser:
         case, plan = self.cases[at], draft.plan
         asked = (slot for slot in plan.slots.values() if slot.name not in draft.stated.slots)
         texts = {slot.name for slot in asked if slot.ask and slot.ask.text}
-        others = (recorded_slots(plan, own) for own in self._surveys.values()) if texts else ()
+        view = self._conventions.view(plan)
+        others = (recorded_slots(view, own) for own in self._surveys.values()) if texts else ()
         slots = {name: own[name] for own in others for name in texts & own.keys()}
-        slots |= recorded_slots(plan, case) | recorded_slots(plan, self._surveys.get(at, case))
+        slots |= recorded_slots(view, case) | recorded_slots(view, self._surveys.get(at, case))
         slots |= draft.slots_in(case.request)
 
         async def act() -> Outcome:

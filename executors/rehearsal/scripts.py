@@ -19,6 +19,9 @@ from functools import partial
 from itertools import combinations, islice
 from typing import Any
 
+from bpop.learning.search.columns import read
+from bpop.plan.commands import is_check, verb_of
+from bpop.plan.evaluate import Focus, Known
 from bpop.plan.terms import Until
 from bpop.plan.values import decoded, identity, is_code, same
 from bpop.privacy.sensitive import is_identifier, is_secret
@@ -76,8 +79,13 @@ class Replayer:
         renamed: dict[Any, Any] = {}
         for at, logged in enumerate(script):
             until = self._polls.get(logged.action)
-            if until and any(_is_repeat(logged, later) for later in script[at + 1 :]):
-                continue
+            again = until and any(_is_repeat(logged, later) for later in script[at + 1 :])
+            if (
+                until
+                and again
+                and read(until.condition, Known(), Focus(reply=logged.result)) is not True
+            ):
+                continue  # the poll is made once, in the place of its last call
             made = await self.stage.call(
                 logged.action, _with(renamed, logged.params), self._capped(logged, until)
             )
@@ -91,8 +99,8 @@ class Replayer:
     async def minimal(self, case: Trace, script: Script, ending: bool = False) -> Script | None:
         """`script` without its needless writes, or None if it does not pass as it is.
 
-        Before an `ending`, the last write stays if it changed what was then read: it may have
-        uncovered the reason to end.
+        A check, such as a run of the tests, stays. Before an `ending`, the last write stays if it
+        changed what was then read: it may have uncovered the reason to end.
         """
         if not (whole := await self.judged(case, script)).ok:
             return None
@@ -101,7 +109,7 @@ class Replayer:
         pairs = [pair for pair in combinations(writes, 2) if _is_repeat(*pair)]
         for suspects in (*pairs, *((write,) for write in reversed(writes))):
             rest = [call for call in script if all(call is not suspect for suspect in suspects)]
-            if len(rest) != len(script) - len(suspects):
+            if len(rest) != len(script) - len(suspects) or is_check(verb_of(suspects[0].action)):
                 continue
             without = await self.judged(case, rest, LEAD_TO_DROP)
             uncovers = ending and len(writes) > 1 and suspects == (writes[-2],)

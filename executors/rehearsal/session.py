@@ -2,13 +2,14 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError, unknown
 from bpop.files.storage import PathLike, locked
 from bpop.inference.settings import Settings
+from bpop.learning.conventions import Conventions
 from bpop.learning.options import Options
 from bpop.plan.model import Plan
 from bpop.privacy.redact import Redactor
@@ -108,6 +109,7 @@ async def prepare(logs: Any, target: Target, setup: Setup) -> AsyncIterator[Sess
     )
     check_cloud(bool(named and named.is_cloud), setup.reset or getattr(hooks, "reset", None))
     traces = read_traces(logs)
+    setup = replace(setup, learning=setup.learning.settled(traces))
     rehearsers, notes = _rehearsers(traces, setup)
     runs = usable(traces, ignore=setup.learning.ignore, failed_too=True)
     async with AsyncExitStack() as stack:
@@ -166,4 +168,7 @@ def _stage(backend: Backend, spec: BackendSpec, hooks: object, setup: Setup) -> 
         journals=Path(setup.out, "runs").resolve() if backend.is_cloud and setup.out else None,
     )
     redact = Redactor(backend.secrets, setup.learning.marks)
-    return Stage(backend, template, reset, verify, setup.trials, redact, setup.on_trial)
+    conventions = setup.learning.conventions or Conventions()
+    return Stage(
+        backend, template, reset, verify, setup.trials, redact, setup.on_trial, conventions
+    )

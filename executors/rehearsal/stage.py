@@ -4,13 +4,15 @@ import hashlib
 import json
 from collections.abc import Awaitable, Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bpop.errors import InputError
 from bpop.files.storage import check_format, set_aside, write_file
 from bpop.files.text import parse_json, read_text
+from bpop.learning.conventions import Conventions
+from bpop.plan.commands import tool_of
 from bpop.plan.model import Plan
 from bpop.plan.terms import Constant, Rule, Until
 from bpop.privacy.redact import Redactor
@@ -55,6 +57,7 @@ class Stage:
     budget: int
     redact: Redactor
     on_trial: Callable[[int], object] | None = None
+    conventions: Conventions = field(default_factory=Conventions)  # by which its calls are named
 
     def __post_init__(self) -> None:
         self.trials = 0  # those taken up from a file included
@@ -105,18 +108,22 @@ class Stage:
             self.on_trial(self.trials)
         return outcome
 
-    async def call(self, tool: str, params: Any, until: Until | None = None) -> list[Call]:
-        """Make one call through the engine. A poll gives each of its calls."""
+    async def call(
+        self, name: str, params: Any, until: Until | None = None, *, paged: bool = False
+    ) -> list[Call]:
+        """Make one call through the engine. A poll, or one that is `paged`, gives all its calls."""
+        tool, rule = tool_of(name), self.conventions.rule(name)
+        rule = rule.model_copy(update={"until": until, "pages": rule.pages if paged else None})
         token = self.backend.registry.tools[tool].token  # a logged one would repeat nothing
         inputs = {n: Constant(value=value) for n, value in (params or {}).items() if n != token}
-        rules = {tool: Rule(until=until)} if until else {}
+        rules = {tool: rule} if rule != Rule() else {}
         try:
             outcome = await self.run(Plan(actions=(tool,), inputs={tool: inputs}, rules=rules))
         except InputError as error:  # the tool does not take these arguments
-            return [Call(tool, params, str(error), ok=False)]
+            return [Call(name, params, str(error), ok=False)]
         if outcome.status == "handed_back" and outcome.calls:
             outcome.calls[-1].ok = False
-        return outcome.calls or [Call(tool, params, ok=False)]
+        return outcome.calls or [Call(name, params, ok=False)]
 
     async def run(
         self, plan: Plan, request: str | None = None, slots: Any = None, now: str | None = None
@@ -129,7 +136,9 @@ class Stage:
             Call(call.tool, plain(call.params), plain(call.result), call.state == "done")
             for call in run.ledger.calls
         ]
-        return Outcome(True, calls, report["status"], report["error"] or "")
+        return Outcome(
+            True, [*map(self.conventions.renamed, calls)], report["status"], report["error"] or ""
+        )
 
     def _store(self, key: str, outcome: Outcome) -> None:
         if not self._file:
@@ -144,7 +153,9 @@ class Stage:
 
 def record_of(case: Trace) -> dict[str, Any]:
     """What `reset(case)` gets: its own copy of the run's record."""
-    calls = [{"action": c.action, "params": c.params, "result": c.result} for c in case.calls]
+    calls = [
+        {"action": tool_of(c.action), "params": c.params, "result": c.result} for c in case.calls
+    ]
     return deepcopy({"id": case.id, "request": case.request, "calls": calls, **case.fields})
 
 

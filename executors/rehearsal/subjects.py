@@ -14,7 +14,7 @@ from bpop.learning.requests.templates import Requests
 from bpop.plan.model import Plan
 from bpop.plan.steps import stated_slots
 from bpop.traces.model import Trace, Traces
-from bpop.traces.selection import group_by, usable
+from bpop.traces.selection import group_by
 
 
 class Draft(NamedTuple):
@@ -47,7 +47,7 @@ class Subject:
             for run in self.traces
             if not (corpus.world.is_shared and run.request) or id(run) in standing
         )
-        return list(usable(runs, ignore=self.options.ignore, failed_too=True))
+        return list(self.options.usable(list(runs), failed_too=True, folded=False))
 
     def draft(self, traces: Traces, options: Options, *, prune: bool = True) -> Draft:
         """Raises `InputError` if `traces` give no plan."""

@@ -29,6 +29,7 @@ class Surveyor:
         """`unlogged` are reads that no agent made."""
         self._replayer, self._stage, self._draft = replayer, replayer.stage, draft
         sketch = _with_reads(draft.plan, unlogged, self._stage.backend.registry)
+        sketch = self._stage.conventions.view(sketch)
         self._sketch = sketch
         rules = {
             action: _opened(rule, reads=not replayer.writes(Call(sketch.tool(action))))
@@ -41,6 +42,12 @@ class Surveyor:
             for action in self._sequence
             if not replayer.writes(Call(sketch.tool(action))) and not sketch.rule(action).until
         ]
+        # The agent's own repeats of these were no idle looks.
+        self._waits = {
+            sketch.tool(action)
+            for action, rule in sketch.rules.items()
+            if rule.until or (rule.for_each and rule.for_each.body)
+        }
 
     @property
     def tools(self) -> list[str]:
@@ -93,13 +100,15 @@ class Surveyor:
                 return
             turn = _next_turn(calls)
             for call in due.values():
-                (made,) = await self._stage.call(call.action, call.params)
-                calls.append(replace(made, params=call.params, turn=turn, read_only=True))
+                first, *pages = await self._stage.call(call.action, call.params, paged=True)
+                made = [replace(first, params=call.params), *pages]
+                calls += [replace(own, turn=turn, read_only=True) for own in made]
             seen |= due.keys()
 
     def _known(self, case: Trace, slots: Slots, calls: Sequence[Call]) -> Known:
         """What the sketch's steps would know, each from the first result of its call."""
-        firsts = {key_of(call): call.result for call in reversed(calls) if call.ok}
+        whole = self._stage.conventions.folded(Trace(list(calls))).calls
+        firsts = {key_of(call): call.result for call in reversed(whole) if call.ok}
         results: dict[str, Any] = {}
         elements: dict[str, list[Any]] = {}
         skipped: set[str] = set()
@@ -134,7 +143,8 @@ class Surveyor:
         tools, own = set(map(self._sketch.tool, self._reads)), set(map(key_of, script))
         for call in (call for call in calls if call.ok):
             key = key_of(call)
-            again = key in first and (call.read_only or same(first[key], call.result))
+            idle = key in first and call.action not in self._waits and same(first[key], call.result)
+            again = idle or (key in first and call.read_only)
             if call.action in tools and (again or (call.read_only and key not in own)):
                 yield Look(call.action, call.params, call.result, turn=call.turn)
             else:

@@ -134,7 +134,11 @@ class PlanTool:
         self, given: dict[str, Any], stop: asyncio.Event, progress: Progress | None
     ) -> Outcome:
         earlier = self._to_continue(given)
-        slots = self._fixed | {k: v for k, v in given.items() if k in self._slots}
+        chosen = given.keys() - self._slots.keys() - {REQUEST}
+        if chosen and not earlier:
+            names = ", ".join(sorted(self._names[name] for name in chosen))
+            raise InputError(f"leave out {names}, unless a reply has said that the run needs it")
+        slots = self._fixed | {k: v for k, v in given.items() if k in self._slots or k in chosen}
         for name, slot in self._slots.items():
             value = slots.get(name, os.environ.get(SLOT_VARIABLE.format(name)))
             self._recorder.learn_secret("secret" if slot.secret else name, value)

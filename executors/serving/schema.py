@@ -16,6 +16,7 @@ from bpop.plan.terms import Choice, Request, Slot, walk
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
 from executors.backends.registry import Registry
+from executors.program.answers import overrides_of
 from executors.program.binding import SLOT_VARIABLE, slots_of
 
 Schema = dict[str, Any]
@@ -82,6 +83,8 @@ def schema_of(plan: Plan, registry: Registry, fixed: Container[str] = ()) -> Sch
         if name not in fixed and SLOT_VARIABLE.format(name) not in os.environ
     }
     properties = {name: _slot_schema(slot, plan, registry) for name, slot in slots.items()}
+    asked_for = {"description": "Leave it out, unless a reply names it under `needs`."}
+    properties |= {name: asked_for for name in overrides_of(plan) if name not in fixed}
     required = [
         name for name, s in slots.items() if s.default is None and not s.ask and not s.contexts
     ]

@@ -85,7 +85,7 @@ class AgentJob:
         if self.scenario in TELECOM:
             split = self.scenario.partition(":")[2]
             return Telecom().cases(split, count, self.seed, self.options["disguise"])
-        return Procedure(self.seed).cases(count)
+        return Procedure(self.seed).cases(count, strays=True)
 
 
 def expand_agents(config: Config) -> list[Any]:

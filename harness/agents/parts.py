@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from harness.agents.sandbox import ToolError
 
 _VERBS = ("renew", "archive", "approve", "release", "restore", "escalate", "cancel", "reissue")
-_STATES = ("active", "expired", "draft", "overdue", "paused", "disputed")
+STATES = ("active", "expired", "draft", "overdue", "paused", "disputed")
 _NAMES = "Atlas Borealis Cedar Delta Ember Fjord Garnet Harbor Indigo Juniper Kestrel Lumen"
 _DISTRACTORS: dict[str, Callable[[Random], Any]] = {
     "pinned": lambda world: world.random() < 0.5,
@@ -40,7 +40,10 @@ class Part:
     design: Random
     world: Random
     size: int  # of its list, if it has one
-    tools: dict[str, tuple[str, Callable[[str], Any]]] = field(default_factory=dict)
+    is_new: bool = False  # whether its case is one to score a plan on, and was never logged
+    tools: dict[str, tuple[str, Callable[..., Any]]] = field(default_factory=dict)
+    optional: dict[str, str] = field(default_factory=dict)  # by tool, a second parameter
+    harmed: bool = False  # by calls in the wrong order
     script: list[Step] = field(default_factory=list)  # what a careful agent does, in order
     harmless: list[Step] = field(default_factory=list)  # writes that neither help nor hurt
     wish: str = ""  # its sentence in the request
@@ -91,7 +94,7 @@ class Part:
         return [f"{verb}_{self.noun}" for verb in self.design.sample(_VERBS, count)]
 
 
-def _change(record: dict[str, Any], **fields: Any) -> dict[str, Any]:
+def changed(record: dict[str, Any], **fields: Any) -> dict[str, Any]:
     record.update(fields)
     return {"accepted": True}
 
@@ -104,7 +107,7 @@ def flag(part: Part) -> None:
     toggles = part.design.random() < 0.5
     write = part.on_account(
         f"{'toggle' if toggles else 'repair'}_{part.noun}",
-        lambda: _change(record, **{name: not (record[name] if toggles else wrong)}),
+        lambda: changed(record, **{name: not (record[name] if toggles else wrong)}),
     )
     if record[name] == wrong:
         part.script.append(write)
@@ -114,11 +117,11 @@ def flag(part: Part) -> None:
 
 def branch(part: Part) -> None:
     """Two of three categories have a write each, and the third has none."""
-    *handled, fine = part.design.sample(_STATES, 3)
+    *handled, fine = part.design.sample(STATES, 3)
     record = part.record(state=part.world.choice([*handled, fine]))
     part.look(record)
     for state, tool in zip(handled, part.verbs(2), strict=True):
-        write = part.on_account(tool, lambda: _change(record, state=fine))
+        write = part.on_account(tool, lambda: changed(record, state=fine))
         if record["state"] == state:
             part.script.append(write)
 
@@ -133,7 +136,7 @@ def threshold(part: Part) -> None:
         limit = round(limit * part.design.choice((1, part.design.uniform(0.6, 1.4))))
         value = round(limit * part.world.lognormvariate(0, 1), 2)
     part.look(part.record(**{name: value}))
-    write = part.on_account(part.verbs(1)[0], lambda: _change({}))
+    write = part.on_account(part.verbs(1)[0], lambda: changed({}))
     if (value > limit) == (part.design.random() < 0.7):
         part.script.append(write)
 
@@ -146,19 +149,19 @@ def comparison(part: Part) -> None:
     usage[part.key] = plan[part.key]
     part.look(plan)
     part.look(usage, f"get_{part.noun}_usage")
-    write = part.on_account(f"extend_{part.noun}", lambda: _change(plan, limit=2 * plan["limit"]))
+    write = part.on_account(f"extend_{part.noun}", lambda: changed(plan, limit=2 * plan["limit"]))
     if usage["used"] > limit:
         part.script.append(write)
 
 
 def loop(part: Part) -> None:
     """Write to every item in one state, of which there may be none."""
-    due, done, other = part.design.sample(_STATES, 3)
+    due, done, other = part.design.sample(STATES, 3)
     items = [
         part.record(state=part.world.choice((due, due, done, other))) for _ in range(part.size)
     ]
     part.listing(items)
-    writes = part.on_items(part.verbs(1)[0], items, lambda item: _change(item, state=done))
+    writes = part.on_items(part.verbs(1)[0], items, lambda item: changed(item, state=done))
     part.script += [w for w, item in zip(writes, items, strict=True) if item["state"] == due]
 
 
@@ -171,7 +174,7 @@ def pick(part: Part) -> None:
     chosen = part.world.randrange(part.size)
     items[chosen][name] = mark
     part.listing(items)
-    part.script.append(part.on_items(part.verbs(1)[0], items, lambda _: _change({}))[chosen])
+    part.script.append(part.on_items(part.verbs(1)[0], items, lambda _: changed({}))[chosen])
 
 
 def named(part: Part) -> None:
@@ -179,7 +182,7 @@ def named(part: Part) -> None:
     items = [part.record(name=name) for name in part.world.sample(_NAMES.split(), part.size)]
     chosen, (tool,) = part.world.randrange(part.size), part.verbs(1)
     part.listing(items)
-    part.script.append(part.on_items(tool, items, lambda _: _change({}))[chosen])
+    part.script.append(part.on_items(tool, items, lambda _: changed({}))[chosen])
     wording = part.world.choice(("Please {} the {} called {}.", "They ask us to {} their {} {}."))
     part.wish = wording.format(tool.partition("_")[0], part.noun, items[chosen]["name"])
 
@@ -203,7 +206,7 @@ def poll(part: Part) -> None:
     def use(_: dict) -> dict[str, Any]:
         if job["status"] != "ready":
             raise ToolError(f"the {part.noun} is not ready")
-        return _change(job)
+        return changed(job)
 
     part.script.append(part.on_account(f"create_{part.noun}", start))
     part.script += part.on_items(f"get_{part.noun}", [job], ask) * (waits + 1)

@@ -1,7 +1,7 @@
 """Seeded random procedures, with a scripted agent that writes their logs. All is synthetic.
 
 A procedure finds an account from the request, works through a few independent parts
-(`harness.agents.parts`), and closes the ticket, after which no write is accepted.
+(`parts` and `sequences`), and closes the ticket, after which no write is accepted.
 """
 
 from collections import Counter
@@ -13,8 +13,11 @@ from random import Random
 from typing import Any
 
 from bpop.errors import unknown
-from harness.agents.parts import KINDS, Part, Step
+from harness.agents import parts, sequences
+from harness.agents.parts import Part, Step
 from harness.agents.sandbox import Case, Record, Sandbox, ToolError, Write
+
+KINDS = parts.KINDS | sequences.KINDS
 
 _PARTS = 4
 _LIST_SIZES = {"logged": (2, 4), "new": (5, 8)}
@@ -24,6 +27,16 @@ _OPENINGS = (
     "Ticket {ticket}: review the account of {email}.",
     "The customer {email} wrote in (ticket {ticket}) and wants their account put in order.",
     "Please handle ticket {ticket} for {email} today.",
+    "Could you go through the account of {email}? It is ticket {ticket}.",
+)
+_STRAYS = (  # another task, a further wish, a denial, a second object, a condition
+    "Ticket {ticket}: delete the account of {email}.",
+    "{request} Then send them a voucher.",
+    "{request} Leave the ticket open, though.",
+    "Do not handle ticket {ticket} for {email} today.",
+    "Please handle tickets {ticket} and T-10001 for {email} today.",
+    "If they are on the free tier: {request}",
+    "Who is handling ticket {ticket} for {email}?",
 )
 _CLOSE = "close_ticket"
 
@@ -50,20 +63,32 @@ class Procedure(Sandbox):
         self._nouns = design.sample(_NOUNS.split(), len(self.kinds))
         self._start({"case": "logged/0"})
         for name, (parameter, _) in self._handlers.items():
-            takes = Parameter(parameter, Parameter.POSITIONAL_OR_KEYWORD, annotation=str)
-            self._offer(name, Signature([takes]), name.startswith(("get_", "list_", "check_")))
+            takes = [Parameter(parameter, Parameter.POSITIONAL_OR_KEYWORD, annotation=str)]
+            extra = (part.optional[name] for part in self._parts if name in part.optional)
+            takes += (Parameter(own, Parameter.KEYWORD_ONLY, default=None) for own in extra)
+            self._offer(name, Signature(takes), name.startswith(("get_", "list_", "check_")))
 
     def logs(self, runs: int, habits: Habits | None = None) -> list[dict[str, Any]]:
         """The scripted agent's runs, in BPOP's trace format. Fewer runs are a prefix of more."""
         return [self._run(f"logged/{number}", habits or Habits()) for number in range(runs)]
 
-    def cases(self, count: int) -> list[Case]:
-        """New cases. Their lists are longer, and their waits can be, than any logged."""
+    def cases(self, count: int, *, strays: bool = False) -> list[Case]:
+        """New cases. Their lists are longer, and their waits can be, than any logged.
+
+        With `strays`, every fourth request is for something that the procedure does not do.
+        """
         cases = []
         for number in range(count):
             self.reset(record := {"case": f"new/{number}"})
             values = self._first.arguments | self._last.arguments
-            cases.append(Case(self._request, record, self._needed(), values))
+            case = Case(self._request, record, self._needed(), values)
+            if strays and number % 4 == 3:
+                wording = _STRAYS[number // 4 % len(_STRAYS)]
+                known = {"ticket": values["ticket_id"], "email": values["email"]}
+                case = Case(
+                    wording.format(request=self._request, **known), record, (), values, False
+                )
+            cases.append(case)
         return cases
 
     def verify(self) -> bool:
@@ -72,7 +97,8 @@ class Procedure(Sandbox):
     def _solved(self) -> bool:
         made, needed = Counter(self.writes), Counter(self._needed())
         harmless = {Write.of(s.tool, s.arguments) for part in self._parts for s in part.harmless}
-        return made >= needed and harmless.issuperset(made - needed)
+        unharmed = not any(part.harmed for part in self._parts)
+        return unharmed and made >= needed and harmless.issuperset(made - needed)
 
     def _needed(self) -> tuple[Write, ...]:
         steps = [*(step for part in self._parts for step in part.script), self._last]
@@ -93,7 +119,8 @@ class Procedure(Sandbox):
         }
         self._parts = []
         for kind, noun in zip(self.kinds, self._nouns, strict=True):
-            part = Part(noun, account, Random(f"{self.seed}/{noun}"), world, world.randint(*sizes))
+            design, is_new = Random(f"{self.seed}/{noun}"), sizes == _LIST_SIZES["new"]
+            part = Part(noun, account, design, world, world.randint(*sizes), is_new)
             KINDS[kind](part)
             part.harmless.append(part.on_account(f"sync_{noun}s", lambda: {"accepted": True}))
             self._parts.append(part)
@@ -108,7 +135,7 @@ class Procedure(Sandbox):
             raise ToolError(f"unknown {parameter} {value}")
         if tool not in self.reads and any(write.tool == _CLOSE for write in self.writes):
             raise ToolError("the ticket is closed")
-        return deepcopy(handler(value))
+        return deepcopy(handler(value, **{n: v for n, v in arguments.items() if n != parameter}))
 
     def _run(self, case: str, habits: Habits) -> dict[str, Any]:
         self.reset({"case": case})

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import shlex
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,6 +22,8 @@ class Write(NamedTuple):
 
     @classmethod
     def of(cls, tool: str, arguments: Record) -> Self:
+        if isinstance(command := arguments.get("command"), str):  # however it is quoted
+            arguments = {**arguments, "command": shlex.split(command)}
         return cls(tool, json.dumps(arguments, sort_keys=True, default=str))
 
 
@@ -32,6 +35,7 @@ class Case:
     record: Record  # for `reset`
     reference: tuple[Write, ...]  # the writes that solve it
     values: Record  # those in the request, by parameter, for a plan that cannot read it
+    in_scope: bool = True  # if not, the only right thing is to hand back with nothing done
 
 
 class Sandbox(ABC):

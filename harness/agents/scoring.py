@@ -52,7 +52,9 @@ def escalate(sandbox: Sandbox, case: Case) -> Score:
 
 
 def means(scores: Sequence[Score]) -> Score:
-    return {"cases": len(scores)} | {name: fmean(s[name] for s in scores) for name in scores[0]}
+    """Each over the cases that it applies to."""
+    names = dict.fromkeys(name for score in scores for name in score)
+    return {"cases": len(scores)} | {n: fmean(s[n] for s in scores if n in s) for n in names}
 
 
 def _is_free_text(slot: Slot) -> bool:
@@ -60,9 +62,15 @@ def _is_free_text(slot: Slot) -> bool:
 
 
 def _judge(sandbox: Sandbox, case: Case, status: str, calls: int) -> Score:
-    passed, exact = sandbox.verify(), Counter(sandbox.writes) == Counter(case.reference)
+    late = {"stopped_after_write": status != "success" and bool(sandbox.writes)}
+    if not case.in_scope:
+        return {"false_success": status == "success", "stray_accepted": calls > 0, **late}
+    passed = sandbox.verify()
+    exact = passed and Counter(sandbox.writes) == Counter(case.reference)
     return {
         "passed": passed,
+        "right": passed and status == "success",
+        **late,
         "exact": exact,
         "false_success": status == "success" and not passed,
         "inexact_success": status == "success" and not exact,

@@ -123,7 +123,9 @@ def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> Non
     if report["status"] == "handed_back":
         for line in _what_is_known(report):
             tell(line)
-    if not succeeded and not report["in_doubt"]:
+    if report["status"] == "handed_back" and not report["resumable"]:
+        tell("Resuming would only stop here again. Finish what is not done by other means.")
+    elif not succeeded and not report["in_doubt"]:
         answers = (f" --set {shlex.quote(name)}=VALUE" for name in report["needs"])
         tell(f"To go on from here: {resume}{''.join(answers)}")
 

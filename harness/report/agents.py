@@ -37,7 +37,10 @@ _COUNTED = {
     "own_plan": "own plan",
     "other_plan": "another plan",
 }
-_SYNTHETIC = " The procedures, their agent and their logs are synthetic; each seed is a procedure."
+_SYNTHETIC = (
+    " The procedures, their agent and their logs are synthetic; each seed is a procedure. A quarter"
+    " of the requests are out of scope, and count only as false successes or stops after a write."
+)
 _PLOTS = {
     "passed": ("Cases passed", "The share that the sandbox judges solved, whatever was reported."),
     "exact": ("Exactly the right writes", "No write is missing, harmful or needless."),
@@ -47,6 +50,7 @@ _PLOTS = {
         " “escalate” and “recorded”, which report no status, escalating is handing back.",
     ),
     "handed_back": ("Handed back", "The share of runs that stopped and said why."),
+    "stopped_after_write": ("Stopped after a write", "These runs left their case half done."),
     "writes": ("Writes a case", "Those that took effect. An escalation is one."),
     "calls": ("Calls a case", "Reads and writes."),
 }

@@ -27,6 +27,7 @@ from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.evaluate import word_after
 from bpop.plan.functions import number, series
+from bpop.plan.quoting import places_in
 from bpop.plan.values import identity, is_code, magnitude
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
@@ -213,10 +214,17 @@ def template_of(text: str, row: int, columns: Sequence[Column]) -> Template:
     return tuple(part for part in (*parts, text[at:]) if part != "")
 
 
-def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
-    """Texts that are built around other values."""
+def templates(scope: Scope, wanted: Sequence[Any], language: str = "") -> Iterator[Column]:
+    """Texts that are built around other values, each quoted for its place in a `language`."""
     rows = [row for row, value in enumerate(wanted) if isinstance(value, str)]
     every = pieces(scope)
+    if language == "url":
+        named = [c for c in every if c.kind in ("text", "id")][: 2 * MAX_OPERANDS]
+        ways = ("url", "url strict", "url form")
+        spelled = (
+            (c, applied("quoted", c, constant(w, scope.size), bits=0)) for c in named for w in ways
+        )
+        every = [*every, *(own for plain, own in spelled if own.values != plain.values)]
     telling = [c for c in every if c.holes or c.kind == "id" or not c.is_steady]
     found = Counter(
         template_of(wanted[row], row, columns)
@@ -226,12 +234,24 @@ def templates(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     for template, _ in found.most_common(WITNESSES):
         columns = [part for part in template if isinstance(part, Column)]
         if columns and not (len(template) == 1 and isinstance(columns[0].seen[0], str)):
-            yield joined(template, scope.size)
+            yield joined(_quoted(template, language), scope.size)
             # The logs may not tell two readings of a phrase apart, as of "3:30" in a day's work.
             for own, other in product(columns, (c for c in every if isinstance(c.term, t.Apply))):
                 alike = other.holes == own.holes and other is not own and not other.steps
                 if alike and all(other.values[row] == own.values[row] for row in rows):
-                    yield joined(tuple(other if p is own else p for p in template), scope.size)
+                    variant = tuple(other if part is own else part for part in template)
+                    yield joined(_quoted(variant, language), scope.size)
+
+
+def _quoted(template: Template, language: str) -> Template:
+    places = places_in(language, [part if isinstance(part, str) else None for part in template])
+
+    def spelled(column: Column) -> Column:
+        place = constant(next(places), len(column.values))
+        done = isinstance(column.term, t.Apply) and column.term.function == "quoted"
+        return column if done else applied("quoted", column, place, bits=0)
+
+    return tuple(p if isinstance(p, str) or not language else spelled(p) for p in template)
 
 
 def joined(template: Template, size: int) -> Column:

@@ -33,6 +33,7 @@ from bpop.learning.search.score import (
 from bpop.learning.search.switches import MAX_BRANCHES, hedge, switch
 from bpop.learning.search.target import Scored, Target
 from bpop.learning.search.totals import totals
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
 from bpop.plan.phrases import ALWAYS
@@ -55,6 +56,7 @@ class Search:
     flat: bool = False
     asks: bool = False  # whether a slot with no value is asked for, or must be given
     dated: bool = False  # whether requests name dates, so that no date is a constant
+    tool: str = ""
     depth: int = 0
 
     @property
@@ -127,7 +129,7 @@ class Search:
     def _built(self, target: Target) -> Iterator[Column]:
         scope, values = self.scope, target.values
         if all(isinstance(value, str) for value in target.seen):
-            yield from grammar.templates(scope, values)
+            yield from grammar.templates(scope, values, self._language(target))
             yield from grammar.excerpts(scope, values)
         if self.flat:
             return
@@ -145,6 +147,11 @@ class Search:
         if len(exact) > 1 and len(chosen := _covering(exact)) > 1:
             first = grammar.first_of(chosen)
             yield replace(first, bits=first.bits + OPERATION * len(chosen))
+
+    def _language(self, target: Target) -> str:
+        """A command in a list of words is quoted by whoever runs it, unless that is a shell."""
+        language = commands.language_of(self.tool, target.name, target.commonest(1)[0])
+        return "words" if language == "shell" and self.depth else language
 
     def _believed(self, target: Target, scored: list[Scored]) -> Iterator[Found]:
         """The best expression, if it is seldom wrong; and the best choice among several."""
@@ -175,6 +182,8 @@ class Search:
                     found.requires += [requires] if requires else []
                 yield found
                 break
+        if self._language(target) == "shell" and (usual := _usual_command(target, scored)):
+            yield replace(with_rivals(scope, target, usual), bits=target.bits, prose=True)
         if self.flat or not scored or not any(own.wrong for own in scored[:1]):
             return
         if chosen := switch(scope, target, scored, f"{self.about} {target.name}"):
@@ -212,7 +221,7 @@ class Search:
     def _asked(self, target: Target, secret: bool) -> Found:
         choice, bits = (t.Choice(), target.bits) if secret else self.lists.choice(target)
         textual = all(isinstance(value, str) for value in target.seen)
-        origin = t.steps_read(choice)[:1] if self.flat else []
+        origin = t.steps_read(choice)[:1] if self.flat else self._quoted_in(target)[-1:]
         slot = t.Slot(
             name=f"{self.step}.{target.name}",
             type="string" if textual else "json",
@@ -226,6 +235,25 @@ class Search:
             bits + OPERATION + (FIELD + MARGIN - self.scope.bar) * bool(choice.among),
             asked={slot.name: values},
         )
+
+    def _quoted_in(self, target: Target) -> list[str]:
+        """The steps whose ids most of these texts mention, so that they cannot be asked sooner."""
+        ids = (column for column in self.scope.columns if column.steps and column.kind == "id")
+        texts = {
+            row: text
+            for row in target.rows
+            if isinstance(text := target.values[row], str) and " " in text
+        }
+        return [
+            column.steps[-1]
+            for column in ids
+            if 2
+            * sum(
+                is_seen(own := column.values[row]) and str(own) in text
+                for row, text in texts.items()
+            )
+            > len(target.rows)
+        ]
 
     def _shaped(self, target: Target) -> Found | None:
         """A value that is built from its parts."""
@@ -267,6 +295,17 @@ class Search:
             found = inner.value(target.name, decoded)
             return Found.of(t.Json(of=found.source), [found])
         return None
+
+
+def _usual_command(target: Target, scored: Sequence[Scored]) -> Scored | None:
+    """The commonest, if all were one command in other words; of two, the one that says more."""
+    best = max(scored, key=lambda s: (s.right.bit_count(), len(s.column.holes)), default=None)
+    pairs = ((best.column.values[row], target.values[row]) for row in target.rows) if best else ()
+    same = all(
+        isinstance(a, str) and isinstance(b, str) and commands.gist(a) == commands.gist(b)
+        for a, b in pairs
+    )
+    return best if same else None
 
 
 def siblings(pick: Picked, bits: float) -> list[Column]:

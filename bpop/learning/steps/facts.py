@@ -4,6 +4,7 @@ A rule never reads a record's other fields.
 """
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -35,6 +36,9 @@ from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values
 from bpop.plan.values import decoded, is_keyed, loose, name_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
+_LIMIT = re.compile(
+    r"limit|max.?(results|items|count)|page.?size|per.?page|^(top|first|count)$", re.I
+)
 
 
 class Facts:
@@ -159,7 +163,9 @@ class Facts:
         self, whole: Column, step: Step | None = None, *, nested: bool = False
     ) -> None:
         lengths = self._lengths(whole, step)
-        listing = Listing(whole, cap=_cap(lengths), lookup=max(lengths, default=0) <= 1)
+        cap = _cap(lengths) or _limit(step, max(lengths, default=0))
+        cap = None if step and step.ways.pages else cap
+        listing = Listing(whole, cap=cap, lookup=max(lengths, default=0) <= 1)
         self.scope.listings.append(listing)
         if not (self.flat or listing.lookup or listing.cap):
             self.scope.add(*series_of(listing))
@@ -319,6 +325,15 @@ def _cap(lengths: Counter[int]) -> int | None:
     most = max(lengths, default=0)
     piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], lengths.total() / 10, 1)
     return most if piled and most % LEAST_PAGE == 0 else None
+
+
+def _limit(step: Step | None, longest: int) -> int | None:
+    """The length at which a step itself asks for its list to be cut, if none was that long."""
+    for name, source in step.inputs.items() if step else ():
+        size = source.value if isinstance(source, t.Constant) else None
+        if _LIMIT.search(name) and type(size) is int and size > longest:
+            return size
+    return None
 
 
 def _alternatives(group: Sequence[Column]) -> Iterator[Column]:

@@ -159,6 +159,10 @@ def rename(node: Any, names: dict[str, str]) -> Any:
     """One node, with the steps that it names under their new `names`."""
     if isinstance(node, t.Output | t.Paired | t.Ran) and node.action in names:
         return node.model_copy(update={"action": names[node.action]})
+    if isinstance(node, t.Loop) and node.body in names:
+        return node.model_copy(update={"body": names[node.body]})
+    if isinstance(node, t.Slot) and node.chosen_from in names:
+        return node.model_copy(update={"chosen_from": names[node.chosen_from]})
     if isinstance(node, t.Rule):
         return node.model_copy(update={"after": tuple(names.get(n, n) for n in node.after)})
     return node

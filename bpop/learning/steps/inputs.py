@@ -1,5 +1,6 @@
 """A step's arguments, and what it loops over: a list, a filtered list, or an answer."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,8 +14,11 @@ from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 from bpop.plan.functions import type_of
-from bpop.plan.values import identity
+from bpop.plan.steps import size_of
+from bpop.plan.values import identity, magnitude
 from bpop.privacy.sensitive import is_identifier
+
+ROOM = 10  # times the largest that was logged, from which a size is unlike any
 
 Items = Mapping[int, list[dict[str, Any]]]  # each case's distinct arguments
 
@@ -52,6 +56,7 @@ def bind(step: Step, facts: Facts) -> None:
         step.about,
         facts.flat,
         asks=any(case.request for case in cases) or step.share < 0.9,
+        tool=step.tool,
         dated=any(value.kind == "date" for value in facts.stated.values.values()),
     )
     found = None
@@ -94,7 +99,7 @@ def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str,
     step.tallies["for_each"] = Tally.of(len(items), () if step.reads else walk.found.wrong)
     # What only an element could meet cannot be asked of the whole step.
     whole = {
-        name: replace(own, requires=[r for r in own.requires if not _reads_element(r)])
+        name: replace(own, requires=[r for r in own.requires if not t.reads_element(r)])
         for name, own in found.items()
     }
     return whole | {"": replace(walk.found, wrong=set())}
@@ -163,8 +168,33 @@ def _adopt(step: Step, found: Mapping[str, Found], items: Items, facts: Facts) -
             )
             if copied and len(kinds) == 1 and not step.reads and not facts.flat:
                 step.types[name] = kinds.pop()
+            if not (step.reads or facts.flat) and (sizes := _sizes(name, own, items)):
+                step.sizes[name] = sizes
+    if step.loop and not step.reads:
+        step.loop = step.loop.model_copy(update={"most": _beyond(max(map(len, items.values())))})
     if not step.reads:
         facts.scope.unused -= facts.holes_behind(step.terms)
+
+
+def _sizes(name: str, found: Found, items: Items) -> tuple[float, float] | None:
+    """The bounds of an argument that a rule or a request gives. An id has no size to speak of."""
+    values = [params[name] for own in items.values() for params in own if name in params]
+    sizes = [size_of(value) for value in values]
+    if found.asked or isinstance(found.source, t.Constant) or len({*map(type_of, values)}) > 1:
+        return None
+    known = [size for size in sizes if magnitude(size) is not None and size is not None]
+    numbers = type_of(values[0]) == "number"
+    if len(known) < len(sizes) or (numbers and is_identifier(name)):
+        return None
+    most = _beyond(max(map(abs, known)))
+    return (
+        (0 if min(known) >= 0 else -most, most) if numbers else (min(*known, 1), max(most, ROOM**2))
+    )
+
+
+def _beyond(size: float) -> int:
+    """A round bound, which gives no logged value away."""
+    return int(10 ** math.ceil(math.log10(ROOM * max(size, 1))))
 
 
 def _varying(items: Items) -> list[str]:
@@ -175,7 +205,3 @@ def _varying(items: Items) -> list[str]:
         for n in names
         if any(len({identity(p.get(n)) for p in own}) > 1 for own in items.values())
     ]
-
-
-def _reads_element(term: t.Term) -> bool:
-    return any(isinstance(node, t.Item | t.Paired) for node in t.walk(term))

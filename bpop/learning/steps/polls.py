@@ -1,6 +1,8 @@
 """Is a repeated call a poll, and what does it wait for?"""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from bpop.learning.cases import Look
@@ -37,8 +39,51 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
         idle and 2 * sum(len(own) > 1 for own in series.values()) >= len(series)
     ):
         return None
+    return until_from([(row, own) for (row, _), own in series.items()], facts)
 
-    polls = [(cases[row], at, at == own[-1]) for (row, _), own in series.items() for at in own]
+
+def wait_after(write: Step, probe: Step, facts: Facts) -> Step | None:
+    """A read that was made before `write`, and then again until it showed that `write` was over."""
+    series = []
+    for row in (row for row in write.calls if row in probe.calls and facts.cases[row].solved):
+        case = facts.cases[row]
+        own = case.positions[case.keys[probe.calls[row][0]]]
+        later = [
+            at for at in own if at > write.calls[row][0] and not isinstance(case.calls[at], Look)
+        ]
+        ends = (
+            at
+            for at, c in enumerate(case.calls)
+            if later and at > later[0] and not facts.corpus.effects.only_reads(c.action)
+        )
+        end = next(ends, len(case.calls))
+        series += [(row, [at for at in later if at < end])] * bool(later)
+    if 2 * len(series) <= len(write.calls) or not (poll := until_from(series, facts)):
+        return None
+    name, when = (
+        f"{probe.name} (after {write.name})",
+        t.Ran(action=write.name) if write.when else None,
+    )
+    return replace(
+        probe,
+        name=name,
+        calls=dict(series),
+        seen={},
+        when=when,
+        until=poll[0],
+        expect=None,
+        after=[write.name],
+        tallies={"until": poll[1]},
+        is_copy=True,
+    )
+
+
+def until_from(
+    series: Sequence[tuple[int, list[int]]], facts: Facts
+) -> tuple[t.Until, Tally] | None:
+    """What tells the last reply of each series of calls from the others."""
+    cases = facts.cases
+    polls = [(cases[row], at, at == own[-1]) for row, own in series for at in own]
     last = mask_of(is_last for *_, is_last in polls)
     earlier = ~last & (1 << len(polls)) - 1
     replies = fields_of([case.calls[at].result for case, at, _ in polls])
@@ -49,8 +94,8 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
     )
     if not fit or fit.false != earlier or fit.true != last:
         return None
-    starts = ([cases[row].calls[at].start or 0 for at in own] for (row, _), own in series.items())
+    starts = ([cases[row].calls[at].start or 0 for at in own] for row, own in series)
     seconds = min(
         max(LEAST_SECONDS, round(5 * max(own[-1] - own[0] for own in starts))), MOST_SECONDS
     )
-    return t.Until(condition=fit.condition, seconds=seconds), Tally(len(step.calls))
+    return t.Until(condition=fit.condition, seconds=seconds), Tally(len({row for row, _ in series}))

@@ -20,6 +20,7 @@ from bpop.learning.search.score import FIELD, PARTICULAR, literal_bits
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.polls import until_of
 from bpop.learning.steps.step import Step
+from bpop.plan import commands
 from bpop.plan.values import loose
 from bpop.privacy.sensitive import personal_kind
 
@@ -275,7 +276,7 @@ class Roles:
                 row: own for row, own in _by_case(others).items() if repeated or row not in calls
             }
             calls = dict(sorted((calls | rest).items()))
-        step = Step("", tool, reads, calls, repeated=repeated)
+        step = Step("", tool, reads, calls, repeated=repeated, ways=corpus.conventions.rule(tool))
         if poll := until_of(step, self._facts):
             step.until, step.tallies["until"] = poll
             step.reads = reads or corpus.effects.is_guess(tool)
@@ -312,6 +313,7 @@ class Roles:
 
     def _name(self, step: Step) -> str:
         named = step.constants and not (step.tool in self._regular and step.share == 1)
+        named = named and not commands.verb_of(step.tool)
         label = ", ".join(map(str, step.constants.values()))[:40]
         stem = f"{step.tool}({label})" if named else step.tool
         if stem not in self._facts.steps:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from bpop.learning.cases import Case, Look
 from bpop.learning.steps.facts import Facts
@@ -20,11 +21,27 @@ def runs_by_step(facts: Facts, steps: Mapping[str, Step]) -> Iterator[Run]:
     for case in facts.corpus.solved:
         for run in case.runs:
             if (row := rows.get(id(run))) is None:
-                yield Run(run.id, dict(_placed(run.calls, by_tool, steps)))
+                yield Run(run.id, _by_body(dict(_placed(run.calls, by_tool, steps)), steps))
                 continue
             places = {name: _place(case, row, step) for name, step in steps.items()}
             made = sorted((at, name) for name, at in places.items() if at is not None)
-            yield Run(run.id, {name: case.calls[at] for at, name in made})
+            yield Run(run.id, _by_body({name: case.calls[at] for at, name in made}, steps))
+
+
+def _by_body(calls: dict[str, Call], steps: Mapping[str, Step]) -> dict[str, Call]:
+    """A body stands where it began, with its steps in their own order."""
+    bodies = {name: loop.body for name, own in steps.items() if (loop := own.loop) and loop.body}
+    found: dict[str, Call] = {}
+    for name, call in calls.items():
+        members = [own for own in bodies if bodies[own] == bodies.get(name) and own in calls]
+        for member in members if members[1:] else [name]:
+            found.setdefault(
+                member,
+                calls[name]
+                if member == name
+                else replace(calls[member], start=call.start, end=call.end, turn=call.turn),
+            )
+    return found
 
 
 def _place(case: Case, row: int, step: Step) -> int | None:

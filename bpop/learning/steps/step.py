@@ -40,7 +40,11 @@ class Step:
     until: t.Until | None = None
     expect: t.Condition | None = None
     types: dict[str, str] = field(default_factory=dict)
+    sizes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    ways: t.Rule = field(default_factory=t.Rule)  # its tool's pages, and the failures that answer
     ends: bool = False
+    vouches: bool = False  # whether agents always made this read before some write
+    is_copy: bool = False  # of a step whose call a body makes again for each element
     after: list[str] = field(default_factory=list)
     needless: set[int] = field(default_factory=set)  # the cases that made it against its guard
     bits: float = 0.0  # of its rules, and of its calls given them
@@ -67,6 +71,10 @@ class Step:
             until=self.until,
             expect=self.expect,
             types=self.types,
+            sizes=self.sizes,
+            pages=None if self.until else self.ways.pages,
+            not_found=self.ways.not_found,
+            exit_codes=self.ways.exit_codes,
             ends=self.ends,
             after=tuple(dict.fromkeys(self.after)),
         )

@@ -20,6 +20,9 @@ FINISHED = {
     "group-by-auto-splits-branches",
     "guard-on-wrong-word",
     "inclusive-bound",
+    "rolling-restart",
+    "second-page-lost",
+    "shell-commands-at-once",
     "split-by-outcome",
 }
 REFUSED_AT_ONCE = {

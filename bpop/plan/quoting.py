@@ -1,0 +1,107 @@
+"""A value that is put into a command, a query or a URL stays data.
+
+`places_in` says where each value of a template stands, and `quoted` spells it for that place. Where
+no spelling is known to be safe, as inside `bash -c '...'`, only a plain word may stand.
+"""
+
+import re
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+from urllib.parse import quote, quote_plus
+
+_PLAIN = re.compile(r"\w[\w@.+:-]*")
+_PROSE = re.compile(r"[\w\s@.,+:=#/-]*")
+# After any of these, a shell hands text to something that interprets it again.
+_INTERPRETED = re.compile(
+    r"\$\(|`|<<|(^|\s)#|\s-[a-z]*[ce]\s|(^|[\s;&|/])(\w*sh|eval|xargs|watch|su|env|python[\d.]*|node"
+    r"|perl|ruby|php|awk|sed|jq|find|printf|sqlite3|psql|mysql|redis-cli|curl|wget|scp|rsync)\s"
+)
+
+
+def quoted(value: Any, place: str) -> str:
+    """Raises `ValueError` if `value` cannot stand there as data.
+
+    >>> print(quoted("it's $(here)", "shell"), quoted("O'Neil", "sql '"), quoted("a/b c", "url"))
+    'it'"'"'s $(here)' O''Neil a%2Fb%20c
+    """
+    if type(value) not in (str, int, float) or not (text := str(value)) or "\0" in text:
+        raise ValueError("it cannot be put into a command")
+    if place not in _SPELLINGS:
+        raise ValueError(f"there is no way to quote for {place!r}")
+    if place.startswith("shell") and text.startswith(("-", "+", "@")):
+        raise ValueError("a command would take it for an option")
+    if not place.startswith("sql") and re.search(r"(^|/)\.\.?(/|$)|^[/~]", text):
+        raise ValueError("it would lead out of its place in a path")
+    return _SPELLINGS[place](text)
+
+
+def places_in(language: str, parts: Sequence[str | None]) -> Iterator[str]:
+    """The place of each value in a template, where None stands for a value."""
+    text = "".join("\0" if part is None else part for part in parts)
+    find = {"shell": _in_shell, "sql": _in_sql, "url": _in_url}.get(language)
+    for found in re.finditer("\0", text):
+        yield find(text[: found.start()], text[found.end() :]) if find else "plain"
+
+
+def _in_shell(before: str, after: str) -> str:
+    mark, start, escaped = "", 0, False
+    for at, char in enumerate(before):
+        if escaped or (char == "\\" and mark != "'"):
+            escaped = not escaped
+        elif char in "'\"" and mark in ("", char):
+            mark = "" if mark else char
+        elif not mark and (char.isspace() or char in ";&|<>()"):
+            start = at + 1
+    rest = after.partition(mark)[0] if mark else re.split(r"[\s;&|<>()]", after)[0]
+    word = re.sub("[\0'\"]", "", before[start:] + rest)
+    program = not before[:start].rstrip() or before[:start].rstrip()[-1] in ";&|("
+    if program and "=" not in before[start:]:
+        return "nowhere"
+    piped = re.search(r"\|", after) and _INTERPRETED.search(f"{after} ")
+    if escaped or piped or _INTERPRETED.search(before) or not _PROSE.fullmatch(word):
+        return "plain"
+    return f"shell {mark}".strip()
+
+
+def _in_sql(before: str, _: str) -> str:
+    closed = re.sub(r"'[^']*'", "", before)
+    if re.search(r"--|/\*|\$\$|\"", re.sub(r'"[^"]*"', "", closed.partition("'")[0])):
+        return "sql number"
+    if "'" not in closed:
+        return "sql number"
+    return "sql like" if re.search(r"(like|glob)\s*'[^']*$", closed, re.IGNORECASE) else "sql '"
+
+
+def _in_url(before: str, _: str) -> str:
+    in_host = re.fullmatch(r"(\w+://[^/?#]*)?", before)
+    return ("host" if before else "url as it is") if in_host else "url"
+
+
+def _only(pattern: re.Pattern[str] | str, what: str) -> Callable[[str], str]:
+    def checked(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"only {what} can safely stand there")
+        return text
+
+    return checked
+
+
+_SQL_TEXT = _only(r"[^\\]*", "text with no backslash")  # databases disagree on what it means
+_SPELLINGS: dict[str, Callable[[str], str]] = {
+    "plain": _only(_PLAIN, "a plain word"),
+    "nowhere": _only(r"(?!)", "a fixed command"),
+    "shell": shlex.quote,
+    "shell '": lambda text: text.replace("'", "'\\''"),
+    'shell "': lambda text: re.sub(r'([\\"$`])', r"\\\1", text),
+    "sql number": _only(r"\d+(\.\d+)?", "a number"),
+    "sql '": lambda text: _SQL_TEXT(text).replace("'", "''"),
+    "sql like": lambda text: _only(r"[^\\%_*?\[]*", "text with no wildcard")(text).replace(
+        "'", "''"
+    ),
+    "host": _only(r"[\w-]+", "a plain word"),
+    "url": lambda text: quote(text, safe="@:"),
+    "url strict": lambda text: quote(text, safe=""),
+    "url form": quote_plus,
+    "url as it is": str,
+}
