@@ -133,9 +133,8 @@ class Replayer:
             redact = Redactor(marks=self.plan.marks)
             redact.learn([[call.params, call.result] for call in trace.calls])
             reason = redact(reason)
-        return Verdict(
-            trace.id, outcome, reason, replay.questions, unread, replay.surplus, replay.repeated
-        )
+        found = replay.surplus, replay.omitted, replay.repeated
+        return Verdict(trace.id, outcome, reason, replay.questions, unread, *found)
 
 
 class _Replay:
@@ -157,7 +156,7 @@ class _Replay:
         self._made: dict[str, list[int]] = defaultdict(list)  # those, by step
         self._latest: int | None = None  # the position of the plan's latest write
         self._gap: Unrecorded | None = None
-        self.questions, self.repeated, self.surplus = 0, 0, False
+        self.questions, self.repeated, self.surplus, self.omitted = 0, 0, False, ""
         self.stale: set[str] = set()  # the reads that were fed a result from another moment
         self.grounds: set[str] = set()  # the steps behind the latest decision
 
@@ -181,6 +180,7 @@ class _Replay:
             if ended or any(isinstance(node, Output) for node in walk(plan.goal or Rule())):
                 self.surplus = True
                 raise Unrecorded(f"{lacking}, and the record does not show that it was needed")
+            self.omitted = self._calls[at].action
             raise _Different(lacking)
         self._check_order()
         if self._gap:
@@ -197,7 +197,7 @@ class _Replay:
         loops = {
             a: own
             for a, own in self._made.items()
-            if len(own) > 1 and own[0] in self._writes and self._plan.rule(a).for_each
+            if len(own) > 1 and own[0] in self._writes and a in self._elements
         }
         for (one, ones), (other, others) in permutations(loops.items(), 2):
             apart = other not in self._replayer.bodies.get(one, ())

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 
 from bpop.learning.cases import Case
@@ -48,7 +49,10 @@ def reviewed(procedure: Procedure, learned: Learned) -> Procedure:
         return Procedure(selection, knowledge, findings)
     failing = {case for case in cases if not case.solved and repeats_failure(case)}
     untested = {c for c, own in verdicts.items() if own.outcome == "unsettled" and not own.repeated}
-    account = _account(learned, knowledge, wrong, untested, failing)
+    strays = {step.tool for step in learned.left_out} - {step.tool for step in learned.steps}
+    slips = {case for case in wrong if verdicts[case].omitted in strays}
+    account = _account(learned, knowledge, wrong - slips, untested, failing)
+    account = replace(account, slips=slips)
     wordings, reasons = accepted(stated, account, corpus.redact)
     worded = knowledge.model_copy(update={"wordings": wordings})
     return Procedure(selection, worded, findings | {"unaccepted": dict(Counter(reasons))})

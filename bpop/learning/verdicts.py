@@ -17,6 +17,7 @@ class Verdict(NamedTuple):
     questions: int = 0  # the model calls that its steps took; the record stood in for the model
     unread: bool = False  # whether the request matched no wording, so that the record read it too
     surplus: bool = False  # whether the agent made further writes, which may have been needless
+    omitted: str = ""  # the tool of a write that the agent made, if that is all that differs
     repeated: int = 0  # the agent's writes that the plan was seen to make
     plan: str = ""  # of several, the one that the request asked for
 

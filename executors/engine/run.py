@@ -115,8 +115,10 @@ class Run:
             return await schedule(program.order, steps, perform, program.priority)
 
         while True:
-            looks = [step for step in stepper.pending() if step in program.looks]
-            failed = (looks and await follow(looks)) or await follow(stepper.pending())
+            failed: list[str] = []
+            while not failed and (looks := stepper.looks()):
+                failed = await follow(looks)
+            failed = failed or await follow(stepper.pending())
             if self._caller.halted or (not failed and stepper.meets_goal()):
                 return
             if not failed and (self.spec.mode == "expert" or not self._adviser.can_judge):

@@ -5,6 +5,7 @@ at any point, since a call that the ledger has as done is judged and not repeate
 """
 
 import asyncio
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -84,6 +85,17 @@ class Stepper:
         ledger, ended = self._ledger, self.ended
         left = self._program.pending(ledger.blackboard)
         return [s for s in left if s not in ledger.skipped and (not ended or s in ledger.begun)]
+
+    def looks(self) -> list[str]:
+        """The reads to make before any write. A write that is known to be skipped holds none up."""
+        if not self._writes or self._caller.halted:
+            return []
+        for action in () if self._recorder.has_gaps else self.pending():
+            with suppress(Unbound):
+                alone = action in self._writes and action not in self._bodies
+                if alone and not steps.is_due(self._plan, action, self.known):
+                    self._recorder.record("skipped", action=action)
+        return self._program.looks(self.pending())
 
     async def perform(self, step: Step, *, planned: bool = False) -> bool:
         """Whether `step` is over. If not, the ledger or `stuck` says why."""

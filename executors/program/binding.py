@@ -1,9 +1,8 @@
 """A plan bound to a backend and to slot values, with everything checked before the first call."""
 
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -51,14 +50,14 @@ class Program:
     def secret_values(self) -> list[Any]:
         return [value for name, value in self.slots.items() if name in self.secrets]
 
-    @cached_property
-    def looks(self) -> frozenset[str]:
-        """The steps that come before the first write: the reads that wait for none."""
-        if not (writes := {*self.plan.writes}):
-            return frozenset()
+    def looks(self, pending: Sequence[str]) -> list[str]:
+        """The steps that come before any further write: the reads that wait for none."""
+        if not (writes := {*self.plan.writes}.intersection(pending)):
+            return []
         writes |= {body[0] for body in self.plan.bodies if writes.intersection(body)}
-        waiting = self.order.closure[[self.order.index[action] for action in writes]].any(axis=0)
-        return frozenset(compress(self.order.actions, np.atleast_1d(~waiting))) - writes
+        index = self.order.index
+        waiting = np.atleast_1d(self.order.closure[[index[step] for step in writes]].any(axis=0))
+        return [step for step in pending if step not in writes and not waiting[index[step]]]
 
     @cached_property
     def priority(self) -> dict[str, float]:

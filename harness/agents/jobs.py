@@ -23,6 +23,7 @@ SCRIPTED_RUNS = 200  # by which the scripted agent itself is judged
 _SLOPPY = Habits(skips=0.3, needless=0.2, fails=0.1)
 PROCEDURES = {  # the agent's habits, and the share of flaky trials
     "procedures": (Habits(), 0.0),
+    "procedures:untidy": (Habits(skips=0.1, needless=0.03, fails=0.1, stumbles=0.1), 0.0),
     "procedures:sloppy": (_SLOPPY, 0.0),
     "procedures:flaky": (_SLOPPY, 0.05),
 }

@@ -48,6 +48,7 @@ class Habits:
     skips: float = 0.0  # of leaving out a read, and deciding rightly all the same
     needless: float = 0.0  # of making each harmless write
     fails: float = 0.0  # of forgetting one of a run's writes
+    stumbles: float = 0.0  # of making a read twice, or of a call that fails and is made again
 
 
 class Procedure(Sandbox):
@@ -150,8 +151,16 @@ class Procedure(Sandbox):
         steps = [self._first, *(thread.pop(0) for thread in turns), self._last]
         if agent.random() < habits.fails:
             steps.remove(agent.choice([step for step in steps if step.tool not in self.reads]))
-        calls = [self._logged(step) for step in steps]
+        calls = [call for step in steps for call in self._tried(step, habits, agent)]
         return {"case": case, "request": self._request, "success": self._solved(), "calls": calls}
+
+    def _tried(self, step: Step, habits: Habits, agent: Random) -> list[dict[str, Any]]:
+        call = self._logged(step)
+        if not habits.stumbles or agent.random() >= habits.stumbles:
+            return [call]
+        if step.skippable and agent.random() < 0.5:
+            return [call, self._logged(step)]
+        return [call | {"result": {"error": "the service is busy"}, "ok": False}, call]
 
     def _logged(self, step: Step) -> dict[str, Any]:
         call = {"action": step.tool, "params": step.arguments}

@@ -11,7 +11,7 @@ _AWKWARD = ("O'Neil & Sons", "two words", "a;b", "$(reboot)", 'say "hi"')
 
 
 def rolling(part: Part) -> None:
-    """Pause, upgrade and resume each item. To have two paused at once does harm, and no call fails."""
+    """Pause, upgrade and resume each item. Two paused at once do harm, though no call fails."""
     items = [part.record(status="running") for _ in range(part.size)]
     waits = {item[part.key]: part.world.randrange(3) for item in items}
     polled, left = part.design.random() < 0.5, dict(waits)
@@ -75,7 +75,7 @@ def pages(part: Part) -> None:
 
 
 def find_or_create(part: Part) -> None:
-    """Look a thing up, which fails or comes back empty if it is not there; make it if so; use it."""
+    """Look a thing up, make it if the lookup fails or comes back empty, and use it."""
     record, exists = part.record(), [part.world.random() < 0.5]
     raises = part.design.random() < 0.5
 

@@ -37,6 +37,7 @@ class Account:
     idle: Collection[Case]  # in which there was nothing to write
     wrong: Collection[Case]  # on which it differs from the agent
     repeats_failure: Collection[Case]  # on which it would write just what a failed run did
+    slips: Collection[Case] = ()  # in which the agent also made a rare write that no rule explains
 
 
 def accepted(
@@ -79,7 +80,8 @@ def _objection(
     solved = [case for case in template.cases if case.solved]
     wrong = sum(case in account.wrong for case in solved)
     failing = sum(case in account.repeats_failure and not case.solved for case in template.cases)
-    if wrong > RISK * len(solved) or failing > len(solved):
+    slips = sum(case in account.slips for case in solved)  # which this wording may be the cause of
+    if wrong > RISK * len(solved) or failing > len(solved) or 2 * slips >= len(solved) > 0:
         return "the plan differs from the agent on its runs"
     if all(case in account.idle for case in solved) and not _is_familiar(template, stated, account):
         return "none of its runs succeeded and wrote something"

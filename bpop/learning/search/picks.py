@@ -12,7 +12,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
-from bpop.learning.search.columns import ABSENT, UNCLEAR, Column, Listing, Scope, is_seen
+from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, Scope, is_seen
 from bpop.learning.search.grammar import MAX_OPERANDS, cheapest
 from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
 from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
@@ -116,7 +116,8 @@ class Selection:
     def picks(self) -> Iterator[Picked]:
         where, true = self._asked
         filters = [(where, true, 0.0)]
-        needed = [a for a in self._atoms if not self.yes & ~a.true and a.false & self.no & true]
+        needed = [a for a in self._atoms if not self.yes & a.false and a.false & self.no & true]
+        needed = [a for a in needed if 2 * (self.yes & a.true).bit_count() > self.yes.bit_count()]
         needed = sorted((a for a in needed if a.cut is None), key=lambda atom: atom.bits)
         if len({self._scope.cases[case].number for case in self.rows}) == 1:
             needed = [a for a in needed if a.columns != (self.key,)]  # that only names the element
@@ -193,16 +194,14 @@ class Selection:
         for case, value in enumerate(whole.values):
             rows = [row for row in listing.rows.get(case, ()) if row in passing]
             best = _chosen(rows, end, measure)
-            if (
-                len(best) > 1 and not end and where and t.steps_read(where)
-            ):  # an agent stops looking once it has found its element
-                best = [
-                    row
-                    for row in best
-                    if all(is_seen(p.values[row]) or p.values[row] is ABSENT for p in listing.parts)
-                ] or best
+            doubt = UNCLEAR if rows else ABSENT
+            if len(best) > 1 and not end and (read := t.steps_read(where)):
+                # An agent stops looking once it has found its element.
+                parts = [part for part in listing.parts if {*part.steps} & {*read}]
+                best = [row for row in best if all(p.values[row] is not UNKNOWN for p in parts)]
+                doubt = doubt if best else UNKNOWN
             chosen.append(best[0] if len(best) == 1 else None)
-            found = self.key.values[best[0]] if len(best) == 1 else UNCLEAR if rows else ABSENT
+            found = self.key.values[best[0]] if len(best) == 1 else doubt
             values.append(found if is_seen(value) else value)
             in_front &= not end or best[:1] == rows[:1]
         term: Any = (

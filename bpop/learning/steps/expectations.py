@@ -64,7 +64,8 @@ def expect_of(step: Step, results: Sequence[Any], facts: Facts) -> None:
 def _conditions(
     step: Step, results: Sequence[Any], facts: Facts, often: bool, varied: bool, check: bool
 ) -> Iterator[t.Condition]:
-    polled = [node for node in t.walk(step.until or t.Rule()) if isinstance(node, t.Reply)]
+    ends = t.Rule(until=step.until, pages=step.ways.pages)
+    polled = [node for node in t.walk(ends) if isinstance(node, t.Reply)]
     for path, values in fields_of(results).items():
         first = {name_of(path): values[0]}
         if t.Reply(path=path) in polled or ABSENT in values or facts.corpus.redact(first) != first:

@@ -113,8 +113,11 @@ class Guards:
     def _believes(self, fit: Fit, yes: int, no: int) -> bool:
         """A write that a rehearsal found needed had a reason, so a rule named like it will do."""
         if not fit.wrong:
-            likely = self._options.rehearsed and fit.related
-            return fit.saved > (-2 * MARGIN if likely else self._facts.scope.bar)
+            rehearsed, rare = self._options.rehearsed, yes.bit_count() < RARE * no.bit_count()
+            doubt = 2 * MARGIN * (rare and not rehearsed and not fit.related)  # it may be a slip
+            return fit.saved > (
+                -2 * MARGIN if rehearsed and fit.related else self._facts.scope.bar + doubt
+            )
         always = slip_bits(yes.bit_count(), no.bit_count())
         return (
             fit.saved > self._facts.scope.bar
@@ -155,19 +158,16 @@ class Guards:
         alone = any(all(row not in other.calls for other in others) for row in members(yes))
         named = any(stems(step.tool) <= stems(case.request or "") for case in self._cases(yes))
         stands_in = any(
-            not other.calls.keys() & step.calls.keys() and other.share > 0.5 for other in others
+            not other.calls.keys() & step.calls.keys() and other.share + step.share > 1 - RISK
+            for other in others
         )
-        wanted = (
-            (marked and mark_of(atoms, yes, no))
-            or feeds
-            or alone
-            or named
-            or stands_in
-            or step.name in options.keep
-        )
+        wanted = feeds or alone or named or stands_in or step.name in options.keep
         if step.share < least and not wanted:
-            self.dropped.add(step.name)
-            return
+            # Something marks any few cases, so it counts only if most that it marks had the write.
+            if not marked or (marked.true & no).bit_count() > yes.bit_count():
+                self.dropped.add(step.name)
+                return
+            limit = marked
         if limit:
             self._freshness.adopt(limit.condition, _columns(limit))
         step.when = t.all_of(step.when, limit and limit.condition, _question(step))

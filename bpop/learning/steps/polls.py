@@ -13,13 +13,14 @@ from bpop.learning.search.score import mask_of
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
-from bpop.plan.values import name_of, same
+from bpop.plan.values import loose, name_of, same
+from bpop.traces.model import Call
 
 LEAST_SECONDS, MOST_SECONDS = 300, 86_400  # to wait, which is otherwise five times the longest seen
 
 
 def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
-    """A poll is made again with nothing done in between, and its last reply is like no other."""
+    """A poll is made again with nothing done to its subject. Its last reply is like no other."""
     cases, reads = facts.cases, facts.corpus.effects.only_reads
     series: dict[tuple[int, object], list[int]] = defaultdict(list)
     for row, own in ((row, own) for row, own in step.calls.items() if cases[row].solved):
@@ -29,7 +30,8 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
         (cases[row].calls, *pair) for (row, _), own in series.items() for pair in pairwise(own)
     ]
     unprompted = [
-        all(reads(c.action) or c.action == step.tool for c in calls[a:b]) for calls, a, b in repeats
+        all(reads(c.action) or c.action == step.tool or _are_apart(c, calls[a]) for c in calls[a:b])
+        for calls, a, b in repeats
     ]
     if not repeats or 4 * sum(unprompted) < len(repeats):
         return None
@@ -99,3 +101,9 @@ def until_from(
         max(LEAST_SECONDS, round(5 * max(own[-1] - own[0] for own in starts))), MOST_SECONDS
     )
     return t.Until(condition=fit.condition, seconds=seconds), Tally(len({row for row, _ in series}))
+
+
+def _are_apart(one: Call, other: Call) -> bool:
+    """Whether each names what it is about, and they name different things."""
+    ones, others = ({*map(loose, (call.params or {}).values())} for call in (one, other))
+    return bool(ones and others) and ones.isdisjoint(others)
