@@ -18,6 +18,7 @@ from bpop.traces.model import Call
 MAX_RUNS = 200  # in which to look
 
 _COUNTING = re.compile(r"page(?!.?(size|limit))|offset|skip|start|from|index", re.IGNORECASE)
+_CURSOR = re.compile(r"cursor|token|marker|after|next|continu|since|page|offset|start", re.I)
 _ENDING = re.compile(r"more|next|last|truncated|done|complete|total|count|pages", re.IGNORECASE)
 
 
@@ -80,7 +81,13 @@ def _ways(one: Call, other: Call) -> Iterator[t.Pages]:
         return
     (name,), items = moved, max(lists, key=lambda path: len(lists[path]))
     last = {(*items, -1, *path): own for path, own in parts_of(lists[items][-1], lists="whole")}
-    first = before.get(name) in (None, "")
+    first, new = before.get(name) in (None, ""), dict(parts_of(other.result, "whole")).get(items)
+    if (
+        not isinstance(new, list)
+        or not new
+        or any(own in lists[items] for own in new[:1] + new[-1:])
+    ):
+        return
     if type(place) is int and _COUNTING.search(name):
         size, start = len(lists[items]), before.get(name)
         for by, step in (("offset", size), ("number", 1)):
@@ -88,7 +95,7 @@ def _ways(one: Call, other: Call) -> Iterator[t.Pages]:
                 yield t.Pages(parameter=name, by=by, items=items, start=(place - step) * first)
     # A cursor is no argument of the first call, as the id of a parent or a sibling would be.
     for path, value in (fields | last).items() if first else ():
-        if path and same(value, place):
+        if path and same(value, place) and _CURSOR.search(f"{name} {name_of(path)}"):
             yield t.Pages(parameter=name, by=t.Reply(path=path), items=items)
 
 

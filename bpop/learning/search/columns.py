@@ -1,6 +1,7 @@
 """An expression with its value in every case, and the table of all that are at hand."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -269,6 +270,8 @@ def _kind(value: Any, name: str) -> str:
         return "list" if isinstance(value, list) else "record"
     if is_moment(value):
         return "moment"
+    if re.fullmatch("(exit|return|status)_?code", name, re.IGNORECASE):
+        return "text"  # it names an outcome, and measures nothing
     if is_code(value) or is_identifier(name):
         return "id"
     return "number" if isinstance(magnitude(value), int | float) else "text"

@@ -305,7 +305,7 @@ def _usual_command(target: Target, scored: Sequence[Scored]) -> Scored | None:
         isinstance(a, str) and isinstance(b, str) and commands.gist(a) == commands.gist(b)
         for a, b in pairs
     )
-    return best if same else None
+    return best if same and best and best.wrong else None
 
 
 def siblings(pick: Picked, bits: float) -> list[Column]:

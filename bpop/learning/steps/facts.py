@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from bpop.learning.cases import Case, Corpus, key_of
@@ -33,6 +34,7 @@ from bpop.learning.search.values import siblings
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
+from bpop.plan.failures import exit_code_of
 from bpop.plan.values import decoded, is_keyed, loose, name_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
@@ -129,6 +131,10 @@ class Facts:
             )
             for path, own in fields.items()
         ]
+        for column in (
+            columns if step.ways.exit_codes else ()
+        ):  # what else it says follows from that
+            column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
         self.add_columns([c for c in columns or [whole] if not self._is_echo(c, step)], step)
         if not self.flat:
             self._add_alternative(step, whole)
@@ -198,6 +204,7 @@ class Facts:
         listing.add_parts(root, replies, (step.name,), bits)
         added = [part for part in listing.parts[first:] if not _repeats(part, listing.elements)]
         listing.parts[first:] = added
+        listing.parts += [] if step.reads else _found_or_made(listing.parts[:first], added)
         for part in added:
             self._add_nested(t.Output(action=step.name), part)
         picks = {
@@ -312,6 +319,22 @@ class Facts:
                 group.insert(-1, column)
         if len(group) > 1:
             self.add_columns(list(_alternatives(group)))
+
+
+def _found_or_made(found: Sequence[Column], made: Sequence[Column]) -> list[Column]:
+    """For each field that a lookup gave for some elements and a write for the others, either."""
+    pairs = (
+        pair for pair in product(found, made) if pair[0].steps and pair[0].name == pair[1].name
+    )
+    return [
+        grammar.first_of(pair)
+        for pair in pairs
+        if pair[0].absent
+        and pair[1].seen
+        and not any(
+            is_seen(a) and is_seen(b) for a, b in zip(pair[0].values, pair[1].values, strict=True)
+        )
+    ]
 
 
 def _repeats(part: Column, elements: Sequence[Any]) -> bool:

@@ -89,7 +89,7 @@ class Guards:
             self.dropped.add(step.name)  # with the write that it follows from
         elif mend:
             self._mend(step, fit, atoms, yes, no)
-        elif fit and self._believes(fit, yes, no):
+        elif fit and self._believes(step, fit, yes, no):
             self._hedged(step, fit, atoms, yes, no)
         elif covered:
             self.dropped.add(step.name)
@@ -110,14 +110,13 @@ class Guards:
         else:
             self.dropped.add(step.name)
 
-    def _believes(self, fit: Fit, yes: int, no: int) -> bool:
+    def _believes(self, step: Step, fit: Fit, yes: int, no: int) -> bool:
         """A write that a rehearsal found needed had a reason, so a rule named like it will do."""
+        if not fit.wrong and self._options.rehearsed:
+            return fit.saved > (-2 * MARGIN if fit.related else self._facts.scope.bar)
         if not fit.wrong:
-            rehearsed, rare = self._options.rehearsed, yes.bit_count() < RARE * no.bit_count()
-            doubt = 2 * MARGIN * (rare and not rehearsed and not fit.related)  # it may be a slip
-            return fit.saved > (
-                -2 * MARGIN if rehearsed and fit.related else self._facts.scope.bar + doubt
-            )
+            doubt = 2 * MARGIN * (not fit.related and self._may_be_slip(step, yes))
+            return fit.saved > self._facts.scope.bar + doubt
         always = slip_bits(yes.bit_count(), no.bit_count())
         return (
             fit.saved > self._facts.scope.bar
@@ -143,31 +142,36 @@ class Guards:
             self._freshness.adopt(cause.condition, _columns(cause))
             step.requires = t.all_of(step.requires, t.negated(cause.condition))
 
-    def _ask(self, step: Step, atoms: list[Atom], yes: int, no: int) -> None:
-        """Ask whether to make the step, wherever the logs do not rule it out.
-
-        A rare write is left out, unless something marks its cases or hints that it was wanted.
-        """
+    def _may_be_slip(self, step: Step, yes: int) -> bool:
+        """Whether a write is rare, and nothing hints that it was wanted."""
         options, facts = self._options, self._facts
-        least = RARE if options.min_support is None else options.min_support
-        marked = cause_of(atoms, yes, no)
-        marked = marked if marked and marked.saved > facts.scope.bar - MARGIN else None
-        limit = marked if marked and marked.saved > facts.scope.bar else None
         others = [s for s in facts.steps.values() if not s.reads and s is not step]
         feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
         alone = any(all(row not in other.calls for other in others) for row in members(yes))
         named = any(stems(step.tool) <= stems(case.request or "") for case in self._cases(yes))
-        stands_in = any(
-            not other.calls.keys() & step.calls.keys() and other.share + step.share > 1 - RISK
-            for other in others
-        )
+        rivals = (other for other in others if not other.calls.keys() & step.calls.keys())
+        stands_in = any(other.share + step.share > 1 - RISK for other in rivals)
         wanted = feeds or alone or named or stands_in or step.name in options.keep
-        if step.share < least and not wanted:
-            # Something marks any few cases, so it counts only if most that it marks had the write.
-            if not marked or (marked.true & no).bit_count() > yes.bit_count():
-                self.dropped.add(step.name)
-                return
-            limit = marked
+        return not wanted and step.share < (
+            RARE if options.min_support is None else options.min_support
+        )
+
+    def _ask(self, step: Step, atoms: list[Atom], yes: int, no: int) -> None:
+        """Ask whether to make the step, wherever the logs do not rule it out.
+
+        Something marks any few cases. So what may be a slip is left out, unless most of the cases
+        that bear its mark had it.
+        """
+        bar, limit = self._facts.scope.bar, cause_of(atoms, yes, no)
+        if not self._may_be_slip(step, yes):
+            limit = limit if limit and limit.saved > bar else None
+        elif (
+            not limit
+            or limit.saved <= bar - MARGIN
+            or (limit.true & no).bit_count() > yes.bit_count()
+        ):
+            self.dropped.add(step.name)
+            return
         if limit:
             self._freshness.adopt(limit.condition, _columns(limit))
         step.when = t.all_of(step.when, limit and limit.condition, _question(step))

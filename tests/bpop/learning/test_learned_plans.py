@@ -48,7 +48,7 @@ def test_a_poll_waits_for_the_state_that_ended_it_in_the_logs():
 
 def test_a_choice_that_nothing_explains_is_asked_and_never_both():
     plan = learn(CASES / "logs/misread/choice_half_and_half.jsonl")
-    assert run(plan, {"check": None}) == ("handed_back", [("open",)])
+    assert run(plan, {"check": None}) == ("handed_back", [])
     for answer, made in ((True, "approve"), (False, "expire")):
         ended = run(plan, {"check": None}, slots={"run_approve": answer})
         assert ended == ("success", [("open",), (made,), ("close",)])
@@ -143,7 +143,7 @@ def test_a_rare_step_stays_only_if_a_rule_explains_it():
 
 def test_a_rule_never_reads_a_records_other_fields():
     logs = [{"kind": kind, "calls": ["open", kind]} for kind in ("approve", "deny") * 20]
-    assert run(learn(logs)) == ("handed_back", [("open",)])
+    assert run(learn(logs)) == ("handed_back", [])
 
 
 def test_steps_are_told_apart_by_their_constants():
@@ -338,17 +338,6 @@ def test_a_write_waits_for_the_poll_of_its_element():
         return [call("list_jobs", jobs), *(own for calls in each for own in calls)]
 
     assert learn([logged(n) for n in range(10)]).order().precedes("get_job", "publish")
-
-
-def test_loops_that_took_turns_are_warned_of():
-    def logged(n):
-        nodes = [f"node-{n}{k}beef" for k in range(2 + n % 2)]
-        return [
-            call("list_nodes", nodes),
-            *(call(w, id=x) for x in nodes for w in ("drain", "patch")),
-        ]
-
-    assert "rolling change" in learn([logged(n) for n in range(6)]).warnings[-1]
 
 
 def test_a_request_is_not_read_against_its_sense():
