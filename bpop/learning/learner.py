@@ -69,7 +69,17 @@ class Learned:
             if plain.decides or self.facts.stated.templates
             else plain
         )
-        return with_short_names(looking, self.facts.asked)
+        short, real_step = (
+            with_short_names(looking, self.facts.asked),
+            self.facts.corpus.conventions.real_step,
+        )
+        real = {
+            name: real_step(step.tool, short.inputs.get(name, {}), short.rule(name))
+            for name, step in named.items()
+        }
+        inputs = {name: own for name, (own, _) in real.items() if own}
+        rules = {name: own for name, (_, own) in real.items() if own != t.Rule()}
+        return short.model_copy(update={"inputs": inputs, "rules": rules})
 
     def _plainer(self, node: Any) -> Any:
         """A field that came whenever its step ran is tested by that, so its loss hands back."""

@@ -341,10 +341,17 @@ class _Replay:
             self._reads(logged.action) and key_of("", logged.params) == key_of("", params)
         ):
             return True
-        return logged.params.keys() == params.keys() and all(
-            f"{action}.{name}" in self._replayer.prose
-            or _alike(logged.params[name], value, self._known.request)
-            for name, value in params.items()
+        return self._are_alike(action, dict(logged.params), params)
+
+    def _are_alike(self, name: str, logged: Any, planned: Any) -> bool:
+        """Any text is like another where agents worded it as they liked."""
+        if isinstance(logged, dict) and isinstance(planned, dict):
+            return logged.keys() == planned.keys() and all(
+                self._are_alike(f"{name}.{key}", logged[key], planned[key]) for key in planned
+            )
+        spelled = type(planned) in (int, float) and "(" in name and logged == str(planned)
+        return (
+            spelled or name in self._replayer.prose or _alike(logged, planned, self._known.request)
         )
 
     def _predates(self, position: int, actions: Sequence[str]) -> bool:

@@ -30,12 +30,12 @@ _WITH_SUBCOMMANDS = re.compile(
     r"|apt|apt-get|brew|aws|gcloud|az|ruff"
 )
 _READS = re.compile(
-    r"ls|cat|head|tail|grep|rg|wc|pwd|stat|test|which|df|du|diff|jq|git (status|log|diff|show)"
-    r"|(kubectl|docker|helm|systemctl|pip3?|npm) (get|describe|logs|ps|status|list|ls|show)"
+    r"ls|cat|head|tail|grep|rg|find|wc|pwd|stat|file|test|which|df|du|free|ps|lsof|fuser|diff|cmp|jq"
+    r"|echo|date|whoami|uname|uptime|dig|(md5|sha\d+)sum|git (status|log|diff|show|rev-parse)"
+    r"|(kubectl|docker|helm|systemctl|pip3?|npm) (get|describe|logs|ps|status|list|ls|show)|systemctl is-\w+"
     r"|(SELECT|GET|HEAD)( .*)?"
 )
 _CHECKS = re.compile(r"pytest|tox|mypy|tsc|eslint|jest|\S+ (test|check|lint|vet|validate)")
-_MESSAGE = re.compile(r"-[a-z]*m|--(message|title|body|description)")
 _MORE = ", and more"  # after the verb of a command that begins by reading, and may go on to write
 
 
@@ -61,7 +61,7 @@ def named(tool: str, params: Mapping[str, Any] | None) -> str:
     params = params or {}
     for name, value in params.items() if tool == tool_of(tool) else ():
         match language_of(tool, name, value):
-            case "shell" if verb := _shell_verb(_script(value)):
+            case "shell" if verb := shell_verb(_script(value)):
                 return f"{tool}({verb})"
             case "sql":
                 return f"{tool}({_sql_verb(value)})"
@@ -76,7 +76,12 @@ def tool_of(name: str) -> str:
 
 
 def verb_of(name: str) -> str:
-    return name[len(tool_of(name)) + 1 : -1]
+    return unnumbered(name)[len(tool_of(name)) + 1 : -1]
+
+
+def unnumbered(name: str) -> str:
+    """A verb that comes in several forms has a number after it for each further one."""
+    return re.sub(r" \d+\)$", ")", name)
 
 
 def only_reads(verb: str) -> bool:
@@ -86,20 +91,6 @@ def only_reads(verb: str) -> bool:
 def is_check(verb: str) -> bool:
     """Whether it runs tests or the like. It may write, but it is run for its verdict."""
     return bool(_CHECKS.fullmatch(verb))
-
-
-def gist(command: str) -> tuple[str, ...]:
-    """Equal for commands that differ only in a message, or in the flags of a check.
-
-    >>> gist("pytest -q") == gist("pytest -x"), gist("git push") == gist("git push -f")
-    (True, False)
-    """
-    words, check = _words(command), is_check(_shell_verb(command))
-    return tuple(
-        word
-        for before, word in zip(("", *words), words, strict=False)
-        if not (word.startswith("-") if check else _MESSAGE.fullmatch(before) and " " in word)
-    )
 
 
 def _script(command: Any) -> str:
@@ -121,7 +112,7 @@ def _words(command: str) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=2**12)
-def _shell_verb(command: str) -> str:
+def shell_verb(command: str) -> str:
     parts: list[list[str]] = [[]]
     for word in _words(command):
         if word in ("&&", "||", ";", "|", "&"):
@@ -131,7 +122,9 @@ def _shell_verb(command: str) -> str:
     verbs = [_verb(part) for part in parts if part and part[0] != "cd"]
     if not verbs or not verbs[0]:
         return ""
-    pure = all(map(only_reads, verbs)) and not re.search(r">|\$\(|`|--output", command)
+    pure = all(map(only_reads, verbs)) and not re.search(
+        r"(?<!2)>|\$\(|`|--output|-(exec|delete|ok|k|s)\b", command
+    )
     return verbs[0] + _MORE * (only_reads(verbs[0]) and not pure)
 
 

@@ -32,6 +32,10 @@ class Unrecorded(Unbound):
     """A replay needs a result that its log does not hold."""
 
 
+class NotGiven(Unbound):
+    """A slot has no value."""
+
+
 class NotYet(Unbound):
     """It needs the result of a step that is still to come."""
 
@@ -67,7 +71,7 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
             return follow(result, source.path, f"the result of {source.action}")
         case t.Slot():
             if source.name not in known.slots and source.default is None:
-                raise Unbound(f"the slot {source.name!r} has no value")
+                raise NotGiven(f"the slot {source.name!r} has no value")
             return known.slots.get(source.name, source.default)
         case t.Item():
             return follow(focus.element, source.path, "a list element")
@@ -115,7 +119,7 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
             return _applied(source, known, focus)
         case t.First():
             for choice in source.of[:-1]:
-                with suppress(Missing):
+                with suppress(Missing, NotGiven):
                     if (value := value_of(choice, known, focus)) is not None:
                         return value
             return value_of(source.of[-1], known, focus)

@@ -8,6 +8,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
 
@@ -143,6 +144,9 @@ VALUES: dict[str, Callable[..., Any]] = {
     "later": lambda value, by: dates.moved(value, dates.length_of(by)),
     "earlier": lambda value, by: dates.moved(value, -dates.length_of(by)),
     "days_between": lambda earlier, later: number(dates.days_between(earlier, later)),
+    "unix_time": lambda seconds: (
+        f"{datetime.fromtimestamp(number(seconds), UTC):%Y-%m-%dT%H:%M:%SZ}"
+    ),
     "format": lambda value, pattern: dates.moment(value).strftime(pattern),
     # Numbers
     "number": number,
@@ -165,6 +169,10 @@ VALUES: dict[str, Callable[..., Any]] = {
     "upper": str.upper,
     "title": str.title,
     "capitalize": str.capitalize,
+    "lines": lambda text: [line for line in map(str.strip, str.splitlines(text)) if line],
+    "text_before": lambda text, mark: text[: str.index(text, mark)],
+    "text_after": lambda text, mark: text[str.index(text, mark) + len(mark) :],
+    "last_part": lambda text, mark: str.rpartition(text, mark)[2],
     "lookup": _lookup,
     "quoted": quoted,
 }
@@ -178,4 +186,10 @@ TESTS: dict[str, Callable[..., bool]] = {
     "same_text": lambda one, other: str(one).casefold() == str(other).casefold(),
 }
 FUNCTIONS = VALUES | TESTS
-NO_ANSWER = (ValueError, TypeError, ArithmeticError, LookupError)  # what a function may raise
+NO_ANSWER = (
+    ValueError,
+    TypeError,
+    ArithmeticError,
+    LookupError,
+    OSError,
+)  # what a function may raise

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from bpop.plan import terms as t
 from bpop.plan.evaluate import Focus, Known, Missing, Unbound, follow, holds, value_of
@@ -20,7 +21,7 @@ def next_page(
             return None
     elif not isinstance(pages.by, t.Reply) and len(lists[-1]) < max(pages.size, 1):
         return None
-    start = first.get(pages.parameter) or pages.start
+    start = _argument(first, pages) or pages.start
     if pages.by == "offset":
         place = start + sum(map(len, lists))
     elif pages.by == "number":
@@ -32,7 +33,7 @@ def next_page(
     stalled = any(same(replies[-1], earlier) for earlier in replies[-3:-1])
     if stalled or (not lists[-1] and isinstance(pages.by, str)) or len(replies) >= MAX_PAGES:
         raise Unbound(f"the list has not ended after {len(replies):,} pages")
-    return {**first, pages.parameter: place}
+    return _with_argument(first, pages, place)
 
 
 def merged(items: t.Steps, replies: Sequence[Any]) -> Any:
@@ -52,6 +53,23 @@ def items_in(reply: Any, items: t.Steps) -> list[Any]:
     if not isinstance(found := decoded(follow(reply, items, "a page")), list):
         raise Unbound("a page holds no list")
     return found
+
+
+def _with_argument(params: Mapping[str, Any], pages: t.Pages, value: Any) -> dict[str, Any]:
+    if not pages.within:
+        return {**params, pages.parameter: value}
+    if not isinstance(holder := params.get(pages.within) or {}, str):
+        return {**params, pages.within: {**holder, pages.parameter: value}}
+    url = urlsplit(holder)
+    query = dict(parse_qsl(url.query, keep_blank_values=True)) | {pages.parameter: value}
+    return {**params, pages.within: url._replace(query=urlencode(query)).geturl()}
+
+
+def _argument(params: Mapping[str, Any], pages: t.Pages) -> int:
+    """Where the first call starts to count."""
+    holder = params.get(pages.within) or {} if pages.within else params
+    holder = dict(parse_qsl(urlsplit(holder).query)) if isinstance(holder, str) else holder
+    return int(start) if str(start := holder.get(pages.parameter)).isdecimal() else 0
 
 
 def _cursor(source: t.Reply, reply: Any) -> Any:

@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from urllib.parse import quote, quote_plus
 
-_PLAIN = re.compile(r"\w[\w@.+:-]*")
+_PLAIN = re.compile(r"[\w/][\w@.+:/-]*")
 _PROSE = re.compile(r"[\w\s@.,+:=#/-]*")
 # After any of these, a shell hands text to something that interprets it again.
 _INTERPRETED = re.compile(
-    r"\$\(|`|<<|(^|\s)#|\s-[a-z]*[ce]\s|(^|[\s;&|/])(\w*sh|eval|xargs|watch|su|env|python[\d.]*|node"
-    r"|perl|ruby|php|awk|sed|jq|find|printf|sqlite3|psql|mysql|redis-cli|curl|wget|scp|rsync)\s"
+    r"\$\(|`|<<|(^|\s)(#|-exec)|(^|[\s;&|/])((ba|z|da|k|s)?sh|eval|xargs|watch|su|env|python[\d.]*"
+    r"|node|perl|ruby|php|awk|sed|jq|printf|sqlite3|psql|mysql|redis-cli|curl|wget|scp|rsync)\s"
 )
+_SCRIPT = re.compile(r"\s(-[a-z]*[ce]|--(eval|command|execute|query))[\s=]$")
 
 
 def quoted(value: Any, place: str) -> str:
@@ -31,7 +32,11 @@ def quoted(value: Any, place: str) -> str:
         raise ValueError(f"there is no way to quote for {place!r}")
     if place.startswith("shell") and text.startswith(("-", "+", "@")):
         raise ValueError("a command would take it for an option")
-    if not place.startswith("sql") and re.search(r"(^|/)\.\.?(/|$)|^[/~]", text):
+    if (
+        place != "url as it is"
+        and not place.startswith("sql")
+        and re.search(r"(^|/)\.\.(/|$)|^[./]*$", text)
+    ):
         raise ValueError("it would lead out of its place in a path")
     return _SPELLINGS[place](text)
 
@@ -59,7 +64,8 @@ def _in_shell(before: str, after: str) -> str:
     if program and "=" not in before[start:]:
         return "nowhere"
     piped = re.search(r"\|", after) and _INTERPRETED.search(f"{after} ")
-    if escaped or piped or _INTERPRETED.search(before) or not _PROSE.fullmatch(word):
+    script = " " in word and _SCRIPT.search(before[:start])
+    if escaped or piped or script or _INTERPRETED.search(before) or not _PROSE.fullmatch(word):
         return "plain"
     return f"shell {mark}".strip()
 
@@ -94,7 +100,7 @@ _SPELLINGS: dict[str, Callable[[str], str]] = {
     "shell": shlex.quote,
     "shell '": lambda text: text.replace("'", "'\\''"),
     'shell "': lambda text: re.sub(r'([\\"$`])', r"\\\1", text),
-    "sql number": _only(r"\d+(\.\d+)?", "a number"),
+    "sql number": _only(r"\d+(\.\d+)?", "a number from 0 up"),
     "sql '": lambda text: _SQL_TEXT(text).replace("'", "''"),
     "sql like": lambda text: _only(r"[^\\%_*?\[]*", "text with no wildcard")(text).replace(
         "'", "''"

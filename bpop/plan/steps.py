@@ -159,11 +159,14 @@ def _call_terms(plan: Knowledge, action: str) -> Iterator[t.Term]:
 
 
 def _slots_in(terms: Iterator[t.Term]) -> list[t.Slot]:
-    """Those that are needed, as against merely tested for being given."""
+    """Those that are needed, as against tested for being given, or one choice of several."""
     nodes = [node for term in terms for node in t.walk(term)]
     tested = {node.of.name for node in nodes if isinstance(node, t.Given)}
-    slots = {node.name: node for node in nodes if isinstance(node, t.Slot)}
-    return [slot for name, slot in slots.items() if name not in tested]
+    slots = [node for node in nodes if isinstance(node, t.Slot)]
+    choices = (own for node in nodes if isinstance(node, t.First) for own in t.walk(node))
+    spare = {id(own) for own in choices}
+    needed = {slot.name: slot for slot in slots if id(slot) not in spare}
+    return [slot for name, slot in needed.items() if name not in tested]
 
 
 def _unanswered(terms: Iterator[t.Term], known: Known) -> list[tuple[t.Slot, t.Choice]]:

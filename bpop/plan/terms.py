@@ -360,6 +360,7 @@ class Pages(Term):
 
     parameter: str
     by: Reply | Literal["offset", "number"]
+    within: str = unless_used("")  # the object or the URL that holds `parameter`, if one does
     items: Steps = unless_used(())  # where a reply holds its list
     start: int = unless_used(0)  # what the count is if the first call does not pass it
     size: int = unless_used(0)

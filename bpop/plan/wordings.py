@@ -19,11 +19,12 @@ from bpop.plan.terms import Hole, Wording
 MAX_REQUEST = 100_000  # characters; a longer request matches no wording
 MAX_TRIES = 20_000  # of a span in a hole, for one wording
 LONGEST_PHRASE = 8  # tokens of a date, a time or a duration
+LONGEST_NAME = 4  # words
 
 QUOTE, BREAK = "'", "."  # the keys of every quotation mark, and of all punctuation
 _LETTER = r"[^\W\u2e80-\ua4cf]"  # scripts without spaces are read a character at a time
 _TOKEN = re.compile(
-    rf"(?:[#$€£¥]|-(?=\d)|[~.]*/)?{_LETTER}+(?:(?:[-./:@+=]+|(?<=\d),(?=\d{{3}}\b)){_LETTER}+)*"
+    rf"(?:#(?!\d+\b)|[$€£¥]|-(?=\d)|[~.]*/)?{_LETTER}+(?:(?:[-./:@+=]+|(?<=\d),(?=\d{{3}}\b)){_LETTER}+)*"
     rf"|(?<=\w)['\u2019]{_LETTER}+|\n|\S"
 )
 _COURTESIES = sorted(
@@ -49,6 +50,7 @@ FUNCTION_WORDS = frozenset(
 _NUMBER = re.compile(r"[$€£¥]?-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?")
 _EMAIL = re.compile(r"[\w.+-]+@[\w-]+(?:\.[\w-]+)+")
 _SEPARATOR = re.compile(r"\s*(?:,\s*(?:and\s+)?|\s(?:and|&)\s)\s*", re.IGNORECASE)
+_CAPITALISED = re.compile(r"[^\W\d_]+(?:['\u2019-][^\W\d_]+)*")
 _ANY_DAY = date(2024, 1, 1)
 
 
@@ -190,12 +192,30 @@ def takes(hole: Hole, text: str) -> bool:
         return bool(text.strip())
     if hole.kind == "line":
         return 0 < len(text.split()) <= hole.words
+    if _is_proper_name(text):
+        return True
     if not 0 < len(words := tokens_of(text)) <= hole.words:
         return False
     # Even where it was logged, a word that joins clauses must be part of a title.
     joints = (at for at, word in enumerate(words) if word.key in ("and", "or", BREAK))
     titled = all(0 < at < len(words) - 1 and text[words[at + 1].start].isupper() for at in joints)
     return titled and special_words(text) <= {*hole.allows}
+
+
+def _is_proper_name(text: str) -> bool:
+    """A few words that all have a capital are one name, however long the logged ones were."""
+    words = re.sub(r"(?<= )(?:de|del|della|la|le|da|di|van|von|der|den|bin|al) ", "", text).split(
+        " "
+    )
+    capitals = all(
+        _CAPITALISED.fullmatch(word) and word[0].isupper() and not word.isupper() for word in words
+    )
+    return (
+        capitals
+        and len(words) <= LONGEST_NAME
+        and special_words(text) <= {"'s"}
+        and not _POLITE & {*text.lower().split()}
+    )
 
 
 def special_words(text: str) -> set[str]:

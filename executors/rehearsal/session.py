@@ -22,9 +22,9 @@ from executors.engine.options import limits_of
 from executors.engine.retries import Patience
 from executors.engine.spec import RunSpec
 from executors.job import Target
-from executors.probing.hooks import Hook, accepts, check_cloud, find_hook, reset_with
+from executors.probing.hooks import Hook, accepts, check_cloud, find_hook
 from executors.rehearsal.rehearser import Rehearsed, Rehearser
-from executors.rehearsal.stage import OutOfTrials, Stage, digest, record_of
+from executors.rehearsal.stage import OutOfTrials, Stage, digest
 from executors.rehearsal.subjects import subjects_of
 
 
@@ -83,7 +83,7 @@ class Session:
                     self.notes.append(f"No plan for {name}: {error}")
         finally:
             if stage.backend.is_cloud and stage.trials:  # the last trial's resources cost money too
-                await reset_with(stage.reset, stage.backend.secrets, record_of(self.cases[0]))
+                await stage.reset_for(self.cases[0])
         if not found:
             raise InputError(" ".join(["no group gives a plan.", *self.notes[:3]]))
         return {name: own.named(name) for name, own in found.items()}

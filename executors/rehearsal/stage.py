@@ -14,7 +14,7 @@ from bpop.files.text import parse_json, read_text
 from bpop.learning.conventions import Conventions
 from bpop.plan.commands import tool_of
 from bpop.plan.model import Plan
-from bpop.plan.terms import Constant, Rule, Until
+from bpop.plan.terms import Constant, Inputs, Rule, Until
 from bpop.privacy.redact import Redactor
 from bpop.traces.model import Call, Trace
 from executors.backends import Backend
@@ -99,7 +99,7 @@ class Stage:
         self.trials += 1
         if key in self._kept:
             return self._kept[key]
-        await reset_with(self.reset, self.backend.secrets, record_of(case))
+        await self.reset_for(case)
         outcome = await act()
         objection = await objection_of(self.verify)
         outcome = outcome._replace(ok=not objection, reason=outcome.reason or objection)
@@ -108,6 +108,10 @@ class Stage:
             self.on_trial(self.trials)
         return outcome
 
+    async def reset_for(self, case: Trace) -> None:
+        logged = replace(case, calls=[*map(self.conventions.real_call, case.calls)])
+        await reset_with(self.reset, self.backend.secrets, record_of(logged))
+
     async def call(
         self, name: str, params: Any, until: Until | None = None, *, paged: bool = False
     ) -> list[Call]:
@@ -115,7 +119,8 @@ class Stage:
         tool, rule = tool_of(name), self.conventions.rule(name)
         rule = rule.model_copy(update={"until": until, "pages": rule.pages if paged else None})
         token = self.backend.registry.tools[tool].token  # a logged one would repeat nothing
-        inputs = {n: Constant(value=value) for n, value in (params or {}).items() if n != token}
+        inputs: Inputs = {n: Constant(value=own) for n, own in (params or {}).items() if n != token}
+        inputs, rule = self.conventions.real_step(name, inputs, rule)
         rules = {tool: rule} if rule != Rule() else {}
         try:
             outcome = await self.run(Plan(actions=(tool,), inputs={tool: inputs}, rules=rules))
@@ -153,9 +158,7 @@ class Stage:
 
 def record_of(case: Trace) -> dict[str, Any]:
     """What `reset(case)` gets: its own copy of the run's record."""
-    calls = [
-        {"action": tool_of(c.action), "params": c.params, "result": c.result} for c in case.calls
-    ]
+    calls = [{"action": c.action, "params": c.params, "result": c.result} for c in case.calls]
     return deepcopy({"id": case.id, "request": case.request, "calls": calls, **case.fields})
 
 

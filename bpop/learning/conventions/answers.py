@@ -9,7 +9,7 @@ from typing import Any
 
 from bpop.plan import terms as t
 from bpop.plan.failures import error_words, exit_code_of, is_not_found
-from bpop.plan.values import loose, parts_of, same
+from bpop.plan.values import loose, magnitude, parts_of, same
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
 from bpop.traces.failure import failure_in
@@ -21,6 +21,7 @@ _ABSENCE = re.compile(
     r"\b(not found|no such|(not|doesn t) exist|(not|n t|cannot) find|404|unknown \w+"
     r"|(?<!\w )no \w+|error no \w+|no \w+ (found|with|for|named|matching|matches))\b"
 )
+_PAUSE = re.compile(r"(^|[_.(])(sleep|wait|delay|pause)(_seconds)?\)?$", re.IGNORECASE)
 _UNREACHED = re.compile(r"host|command|route|server|respon|connect|time|permi|access|credential")
 
 
@@ -50,6 +51,20 @@ def answered(calls: list[Call], rules: Mapping[str, t.Rule]) -> list[Call]:
     return calls
 
 
+def without_pauses(calls: list[Call]) -> list[Call]:
+    """An agent that sleeps between two like calls is polling, and a poll has its own pauses."""
+
+    def is_pause(at: int) -> bool:
+        if not _PAUSE.search(calls[at].action) or not 0 < at < len(calls) - 1:
+            return False
+        before, after = calls[at - 1], calls[at + 1]
+        timed = all(magnitude(value) is not None for value in (calls[at].params or {}).values())
+        alike = before.action == after.action != calls[at].action
+        return timed and alike and before.params == after.params
+
+    return [call for at, call in enumerate(calls) if not is_pause(at)]
+
+
 def _gone_on_from(calls: Sequence[Call], effects: Effects) -> Iterator[Call]:
     """The tool never worked afterwards; or it did, but a write took up what had been looked for."""
     for at, call in enumerate(calls):
@@ -59,8 +74,11 @@ def _gone_on_from(calls: Sequence[Call], effects: Effects) -> Iterator[Call]:
         again = [n for n, own in enumerate(later) if own.action == call.action]
         end = next((n for n in again if same(later[n].params, call.params)), len(later))
         writes = (own for own in later[:end] if not effects.only_reads(own.action))
-        made = not exit_code_of(call.result) and any(_values(call) & _values(w) for w in writes)
-        if made or not again:
+        if exit_code_of(call.result):
+            again = again[: end < len(later)]
+        elif any(_values(call) & _values(own) for own in writes):
+            again = []
+        if not again:
             yield call
 
 

@@ -74,12 +74,26 @@ def folded(calls: Sequence[Call], paged: Mapping[str, t.Pages]) -> list[Call]:
 def _ways(one: Call, other: Call) -> Iterator[t.Pages]:
     """How `other` could be the page after `one`."""
     before, after = dict(one.params or {}), dict(other.params or {})
-    moved = [name for name in {*before, *after} if not same(before.get(name), after.get(name))]
+    changed = [name for name in {*before, *after} if not same(before.get(name), after.get(name))]
+    if len(changed) == 1 and isinstance(inner := after.get(changed[0]), dict):
+        outer = before.get(changed[0])
+        pair = (
+            replace(one, params=outer if isinstance(outer, dict) else {}),
+            replace(other, params=inner),
+        )
+        yield from (
+            own.model_copy(update={"within": changed[0]}) for own in _ways(*pair) if not own.within
+        )
+        return
     fields = dict(parts_of(one.result, lists="whole"))
     lists = {path: own for path, part in fields.items() if isinstance(own := decoded(part), list)}
-    if len(moved) != 1 or not any(lists.values()) or (place := after.get(moved[0])) in (None, ""):
+    if (
+        len(changed) != 1
+        or not any(lists.values())
+        or (place := after.get(changed[0])) in (None, "")
+    ):
         return
-    (name,), items = moved, max(lists, key=lambda path: len(lists[path]))
+    (name,), items = changed, max(lists, key=lambda path: len(lists[path]))
     last = {(*items, -1, *path): own for path, own in parts_of(lists[items][-1], lists="whole")}
     first, new = before.get(name) in (None, ""), dict(parts_of(other.result, "whole")).get(items)
     if (

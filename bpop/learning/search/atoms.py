@@ -81,8 +81,9 @@ class Atoms:
         atoms = [*self.simple(columns), *(atom for own in derived for atom in self.tests(own))]
         own = [c for c in (*columns, *derived) if c.steps]
         others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
+        others = [c for c in others if not _is_private(c)]
         atoms += self._comparisons(
-            own,
+            [*own, *grammar.differences(columns)],
             [c for c in others if not c.opaque and not (c.holes and c.is_steady)],
         )
         return atoms + [atom for pair in product(own, others) for atom in self._links(*pair)]
@@ -328,8 +329,9 @@ def _presence(source: t.Source) -> t.Condition:
 
 def _is_private(column: Column) -> bool:
     """No rule reads a secret, nor a text or a choice that a model gives later."""
-    slot = column.term
-    return isinstance(slot, t.Slot) and (slot.secret or bool(slot.ask and not slot.contexts))
+    slots = (node for node in t.walk(column.term) if isinstance(node, t.Slot))
+    plain = isinstance(column.term, t.Output | t.Item)
+    return not plain and any(own.secret or (own.ask and not own.contexts) for own in slots)
 
 
 def _reads_element(column: Column) -> bool:

@@ -134,6 +134,13 @@ def applied(function: str, *columns: Column, bits: float = OPERATION) -> Column:
     return made_of(term, list(map(value, *(c.values for c in columns))), columns, bits)
 
 
+def as_moment(column: Column) -> list[Column]:
+    """A time in seconds since 1970, as ISO text."""
+    timed = re.search("date|time|created|updated|due|expir|_at$|[a-z]At$", column.name)
+    unix = column.seen and all(type(v) in (int, float) and 1e9 < v < 4e9 for v in column.seen)
+    return [applied("unix_time", column, bits=0)] if timed and unix else []
+
+
 def made_of(term: Any, values: list[Any], parts: Sequence[Column], bits: float) -> Column:
     """A column that costs `bits` more than its dearest part, and half as much for each other."""
     costs = sorted(part.bits for part in parts)
@@ -195,9 +202,14 @@ class Listing:
         self, root: Any, values: Sequence[Any], steps: tuple[str, ...], bits: float = FIELD
     ) -> None:
         self._index: dict[int, dict[Any, dict[Column, None]]] = {}
-        for path, own in fields_of([UNKNOWN if v is UNRECORDED else v for v in values]).items():
-            term = root.model_copy(update={"path": path})
-            self.parts.append(Column(term, own, bits, name_of(path), steps=steps))
+        values = [UNKNOWN if value is UNRECORDED else value for value in values]
+        widths = {len(own) if isinstance(own, list) else 0 for own in values if is_seen(own)}
+        rows = len(widths) == 1 and 0 not in widths and isinstance(root, t.Item)  # of a table
+        for path, own in fields_of(values, indexed=rows).items():
+            part = Column(
+                root.model_copy(update={"path": path}), own, bits, name_of(path), steps=steps
+            )
+            self.parts += [part, *as_moment(part)]
 
 
 class Scope:
@@ -208,6 +220,7 @@ class Scope:
         self.columns: list[Column] = []
         self.listings: list[Listing] = []
         self.bar = MARGIN  # the bits that a rule must save over asking
+        self.conversations = False  # whether a value may come from words that no rule reads
         self.words = frozenset[str]()  # the stems of the requests' wordings
         self.naming: set[str] = set()  # the holes that may say which thing is meant
         self.unused: set[str] = set()  # those that nothing reads yet
@@ -249,6 +262,7 @@ class Scope:
         inner = Scope([self.cases[owner] for owner in owners], self.redact)
         inner.unused, inner.fed, inner.bounds = self.unused, self.fed, self.bounds
         inner.bar, inner.naming, inner.words = self.bar, self.naming, self.words
+        inner.conversations = self.conversations
         inner.add(*parts, *(column.at(owners) for column in self.columns))
         return inner
 

@@ -28,7 +28,9 @@ class Found:
     picks: list[Picked] = field(default_factory=list)
     asked: dict[str, dict[Case, Any]] = field(default_factory=dict)  # each new slot's values
     left_out: list[str] = field(default_factory=list)  # optional parameters that follow no rule
-    prose: bool = False  # whether the agents worded it in several ways
+    prose: list[str] = field(
+        default_factory=list
+    )  # the paths in it that agents worded as they liked
 
     @classmethod
     def of(cls, source: Any, parts: Iterable["Found"], bits: float = 0.0) -> "Found":

@@ -26,13 +26,15 @@ from bpop.learning.search.score import OPERATION, PARTICULAR, literal_bits, stem
 from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.evaluate import word_after
-from bpop.plan.functions import number, series
+from bpop.plan.functions import VALUES, number, series
 from bpop.plan.quoting import places_in
 from bpop.plan.values import identity, is_code, magnitude
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
 WITNESSES = 12  # the cases from which constants are worked out
 DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%Y/%m/%d", "%B %d, %Y", "%d %B %Y")
+
+_LIMIT = re.compile("max|limit|quota|total|capacity|budget|allow", re.IGNORECASE)
 
 Template = tuple[str | Column, ...]
 
@@ -281,6 +283,32 @@ def excerpts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         if lead := os.path.commonprefix(leads)[::-1]:  # noqa: RUF071 (these are not paths)
             words = [word_after(lead, str(v)) or ABSENT if is_seen(v) else v for v in column.values]
             yield made_of(t.Excerpt(of=column.term, after=lead), words, [column], OPERATION)
+
+
+def cuts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """The part of a value on one side of a mark, such as the domain of an address."""
+    rows = [row for row, value in enumerate(wanted) if isinstance(value, str) and len(value) > 1]
+    found = {
+        (column, function, mark): None
+        for row in rows[:: 1 + len(rows) // WITNESSES]
+        for column in pieces(scope)
+        if isinstance(text := column.values[row], str) and wanted[row] in text != wanted[row]
+        for mark, function in product("@/.:-_ ", ("text_before", "last_part", "text_after"))
+        if mark in text and VALUES[function](text, mark) == wanted[row]
+    }
+    for column, function, mark in found:
+        yield applied(function, column, constant(mark, scope.size))
+
+
+def differences(columns: Sequence[Column]) -> Iterator[Column]:
+    """What is left of a limit: one number of a result less another that is named like it."""
+    numbers = [
+        c for c in cheapest(columns, "number", 2 * MAX_OPERANDS) if isinstance(c.term, t.Output)
+    ]
+    for one, other in permutations(numbers, 2):
+        alike = stems(one.name) & stems(other.name) or _LIMIT.search(one.name)
+        if one.steps == other.steps and alike and not (one.sizes < other.sizes).any():
+            yield applied("subtract", one, other, bits=0)
 
 
 def tables(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:

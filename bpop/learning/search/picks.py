@@ -114,6 +114,39 @@ class Selection:
         return Filter(t.all_of(where, fit.condition), fit.bits + UNLIKELY * unshown, fit.wrong)
 
     def picks(self) -> Iterator[Picked]:
+        simple = list(self._simple_picks())
+        yield from simple
+        taken = {case: rows[0] for case, rows in self.rows.items()}
+        if not any(all(own.chosen[case] == row for case, row in taken.items()) for own in simple):
+            yield from self._best_of_the_fit(taken)
+
+    def _best_of_the_fit(self, taken: Mapping[int, int]) -> Iterator[Picked]:
+        """The least or the most of what passes a rule, which rules out all that would beat it."""
+        (where, true), listing = self._asked, self.listing
+        for measure, end in product(self._measures, ("least", "most")):
+            sizes = measure.sizes * (1 if end == "least" else -1)
+            rivals = (
+                row
+                for case, own in taken.items()
+                for row in listing.rows[case]
+                if sizes[row] < sizes[own]
+            )
+            fit = best_rule(
+                self._atoms, self.yes, self.no & true & sum(1 << row for row in rivals), most=3
+            )
+            if fit and fit.saved > self._scope.bar:
+                rows = {*members(true & ~fit.excluded & ((1 << len(listing.elements)) - 1))}
+                bits = fit.length + OPERATION + math.log2(len(self._measures))
+                yield self._pick(t.all_of(where, fit.condition), rows, bits, end, measure)
+
+    @cached_property
+    def _measures(self) -> list[Column]:
+        return [
+            *cheapest(self.listing.parts, "moment", 4),
+            *cheapest(self.listing.parts, "number", 4),
+        ]
+
+    def _simple_picks(self) -> Iterator[Picked]:
         where, true = self._asked
         filters = [(where, true, 0.0)]
         needed = [a for a in self._atoms if not self.yes & a.false and a.false & self.no & true]
@@ -126,8 +159,7 @@ class Selection:
             filters.append((t.all_of(where, atom.condition()), true & ~atom.false, bits))
         if (fit := self._fit) and (len(fit.atoms) > 1 or fit.wrong):
             filters.append((t.all_of(where, fit.condition), true & ~fit.false, fit.length))
-        topic, parts = stems(self._about), self.listing.parts
-        measures = [*cheapest(parts, "moment", 4), *cheapest(parts, "number", 4)]
+        topic, measures = stems(self._about), self._measures
         for where, true, bits in filters:
             rows = {*members(true & ((1 << len(self.listing.elements)) - 1))}
             yield self._pick(where, rows, bits)
@@ -178,7 +210,7 @@ class Selection:
 
     @cached_property
     def _fit(self) -> Fit | None:
-        return best_rule(self._atoms, self.yes, self.no & self._asked[1], most=3)
+        return best_rule(self._atoms, self.yes, self.no & self._asked[1], most=4)
 
     def _pick(
         self,

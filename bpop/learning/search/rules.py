@@ -46,6 +46,7 @@ class Fit(NamedTuple):
     wrong: int
     atoms: tuple[Atom, ...]  # its own, and its rivals'
     related: bool  # whether it shares a word with what it explains
+    excluded: int  # where it is false, also beyond the cases that it was to tell apart
 
 
 class _Rule(NamedTuple):
@@ -89,6 +90,7 @@ def best_rule(
         *verdicts,
         tuple(search.used),
         _is_related(best),
+        best.false,
     )
 
 

@@ -22,9 +22,12 @@ def totals(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     for listing in (
         own for own in scope.listings if len(own.whole.values) == len(wanted) and not own.cap
     ):
-        plain = [part for part in listing.parts if part.kind in ("flag", "text")]
+        written = [
+            part for part in listing.parts if part.absent and not getattr(part.term, "path", 1)
+        ]
+        plain = [*written, *(part for part in listing.parts if part.kind in ("flag", "text"))]
         atoms = sorted(Atoms(scope, 0, 0, "").simple(plain), key=lambda atom: atom.bits)
-        for atom in atoms[:MAX_OPERANDS]:
+        for atom in atoms[: 2 * MAX_OPERANDS]:
             passing = atom.condition(), {*members(atom.true)}, atom.bits
             yield applied("count", _each(listing, listing.parts[0], *passing), bits=1)
             for part in cheapest(listing.parts, "number", MAX_OPERANDS // 2):

@@ -18,6 +18,7 @@ from bpop.learning.search.columns import UNKNOWN, Column, Scope, constant, is_se
 from bpop.learning.search.found import Found, with_rivals
 from bpop.learning.search.lists import Lists
 from bpop.learning.search.picks import Picked, Selection
+from bpop.learning.search.prose import is_prose, usual_text
 from bpop.learning.search.rules import best_rule
 from bpop.learning.search.score import (
     FIELD,
@@ -43,7 +44,6 @@ from bpop.privacy.sensitive import holds_secret, personal_kind
 
 MAX_LISTS = 4  # that hold a value, in which a pick is sought
 USUAL = 0.9  # of the calls; a parameter that so many pass is always passed
-PROSE = 4  # words, from which a text is one that an agent words freely
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,11 @@ class Search:
         return min(options, key=lambda found: found.bits)
 
     def _built(self, target: Target) -> Iterator[Column]:
-        scope, values = self.scope, target.values
+        scope, values, cuts = self.scope, target.values, list[Column]()
         if all(isinstance(value, str) for value in target.seen):
             yield from grammar.templates(scope, values, self._language(target))
             yield from grammar.excerpts(scope, values)
+            yield from (cuts := [] if self.flat else list(grammar.cuts(scope, values)))
         if self.flat:
             return
         if all(map(is_moment, target.seen)):
@@ -142,8 +143,9 @@ class Search:
         holding = (own for own in self.lists.holding(taken) if not own[0])
         for _, listing, key in islice(holding, MAX_LISTS):
             yield from Selection(scope, listing, key, taken, self.about).picks()
-        partial = {c: 0 for row in target.rows for c in scope.holding(row, values[row]) if c.steps}
-        exact = [own for own in map(target.scored, partial) if not own.wrong]
+        partial = {c: 0 for row in target.rows for c in scope.holding(row, values[row])}
+        sourced = [c for c in (*partial, *cuts) if c.steps or c.holes]
+        exact = [own for own in map(target.scored, sourced) if not own.wrong]
         if len(exact) > 1 and len(chosen := _covering(exact)) > 1:
             first = grammar.first_of(chosen)
             yield replace(first, bits=first.bits + OPERATION * len(chosen))
@@ -157,33 +159,23 @@ class Search:
         """The best expression, if it is seldom wrong; and the best choice among several."""
         scope, size = self.scope, len(target.rows)
         for best in scored[:MAX_BRANCHES]:
-            slips = best.wrong.bit_count()
             # A copied id or text cannot be right by chance, so it is let off more.
-            allowed = (
-                RISK * size
-                if isinstance(best.column.term, t.Constant)
-                else round(2 * RISK * size - 0.25)
-            )
-            others = [target.keys[row] for row in members(best.wrong)]
-            prose = (
-                all(len(str(v).split()) >= PROSE for v in target.seen) and len({*others}) == slips
-            )
-            once = prose and best.right.bit_count() == 1 < size
-            if (slips <= allowed and not once) or (
-                prose and 2 * best.right.bit_count() >= size and not self._recurs(best, scored)
-            ):
+            fixed = isinstance(best.column.term, t.Constant)
+            allowed = RISK * size if fixed else round(2 * RISK * size - 0.25)
+            if best.wrong.bit_count() <= allowed * (not is_prose(target)):
                 found = with_rivals(scope, target, best, [] if self.flat else scored)
-                found.prose = slips > allowed
-                if slips and not found.prose:
-                    found.wrong = {scope.cases[row] for row in members(best.wrong)}
-                    requires = (
-                        None if self.flat else hedge(scope, best.wrong, best.right, self.about)
+                found.wrong = {scope.cases[row] for row in members(best.wrong)}
+                if best.wrong and not self.flat:
+                    found.requires += filter(
+                        None, [hedge(scope, best.wrong, best.right, self.about)]
                     )
-                    found.requires += [requires] if requires else []
                 yield found
                 break
-        if self._language(target) == "shell" and (usual := _usual_command(target, scored)):
-            yield replace(with_rivals(scope, target, usual), bits=target.bits, prose=True)
+        loose = (
+            is_prose(target) and len(target.counts) > 1 and not (self.flat or scope.conversations)
+        )
+        if loose and (text := usual_text(scope, target, scored)):
+            yield Found(text, target.bits, prose=[""])
         if self.flat or not scored or not any(own.wrong for own in scored[:1]):
             return
         if chosen := switch(scope, target, scored, f"{self.about} {target.name}"):
@@ -193,10 +185,6 @@ class Search:
             needs = [*filter(None, [chosen.requires]), *(r for p in parts for r in p.requires)]
             wrong = {scope.cases[row] for row in members(chosen.wrong)}
             yield Found(t.Switch(cases=cases), chosen.bits, wrong, needs)
-
-    def _recurs(self, best: Scored, scored: list[Scored]) -> bool:
-        """Whether another text recurs where `best` is wrong, so that a rule may choose."""
-        return any((own.right & best.wrong).bit_count() > 1 for own in scored)
 
     def _may_state(self, value: Any, target: Target) -> bool:
         """Whether a plan may hold `value`. One case of several cannot show that it is fixed."""
@@ -261,7 +249,8 @@ class Search:
         if all(isinstance(value, dict) for value in target.seen):
             named = replace(inner, step=f"{self.step}.{target.name}").fields(values)
             fields = {name: own.source for name, own in named.items() if own.source}
-            return Found.of(t.Record(fields=fields), named.values())
+            prose = [f".{name}{inner}" for name, own in named.items() for inner in own.prose]
+            return replace(Found.of(t.Record(fields=fields), named.values()), prose=prose)
         if all(isinstance(value, list) for value in target.seen):
             if walk := inner.lists.walk({row: values[row] for row in target.rows}):
                 make = replace(inner, scope=walk.inside).value(target.name, walk.items)
@@ -295,17 +284,6 @@ class Search:
             found = inner.value(target.name, decoded)
             return Found.of(t.Json(of=found.source), [found])
         return None
-
-
-def _usual_command(target: Target, scored: Sequence[Scored]) -> Scored | None:
-    """The commonest, if all were one command in other words; of two, the one that says more."""
-    best = max(scored, key=lambda s: (s.right.bit_count(), len(s.column.holes)), default=None)
-    pairs = ((best.column.values[row], target.values[row]) for row in target.rows) if best else ()
-    same = all(
-        isinstance(a, str) and isinstance(b, str) and commands.gist(a) == commands.gist(b)
-        for a, b in pairs
-    )
-    return best if same and best and best.wrong else None
 
 
 def siblings(pick: Picked, bits: float) -> list[Column]:

@@ -171,6 +171,8 @@ def _member(
     if not whole:
         member.calls, member.until, member.seen = dict(calls), None, {}
         member.when, member.loop = write.when, write.loop
+    if step.reads and {*t.steps_read(member.when)} - {*t.steps_read(write.when)}:
+        member.when = write.when
     polls = [(row, ats) for (row, _), ats in series.items()]
     if step.reads and not member.until and (poll := until_from(polls, facts)):
         member.until, member.tallies["until"] = poll
@@ -215,7 +217,11 @@ def _element_of(step: Step, row: int, position: int, facts: Facts) -> Any:
 
 def _calls_for(step: Step, row: int, element: Any, facts: Facts) -> list[int]:
     """Told by the arguments that name the element."""
-    naming = {n: s for n, s in step.inputs.items() if t.reads_element(s) and n not in step.prose}
+    naming = {
+        n: s
+        for n, s in step.inputs.items()
+        if t.reads_element(s) and not any(own.partition(".")[0] == n for own in step.prose)
+    }
     wanted = {n: read(source, facts.known[row], Focus(element)) for n, source in naming.items()}
     calls, (_, key) = facts.cases[row].keys, key_of("", wanted)
     return [at for at in step.calls.get(row, ()) if key <= calls[at][1] and _is_own(row, at, facts)]

@@ -21,6 +21,7 @@ from bpop.learning.search.columns import (
     Listing,
     Scope,
     applied,
+    as_moment,
     constant,
     fields_of,
     is_seen,
@@ -35,6 +36,7 @@ from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
 from bpop.plan.failures import exit_code_of
+from bpop.plan.functions import VALUES
 from bpop.plan.values import decoded, is_keyed, loose, name_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
@@ -64,6 +66,7 @@ class Facts:
         self.scope.words = stated.stems
         # In a conversation, the reason for a choice is likelier to lie in words that no rule reads.
         self.scope.bar *= 4 if stated.free_form else 1
+        self.scope.conversations = stated.free_form
         self.picked_for: dict[Column, str] = {}  # the step whose argument called for a pick
         self._terms: set[str] = set()
         now = Column(t.Now(), [case.now or UNKNOWN for case in cases], STATED + 1)
@@ -136,6 +139,14 @@ class Facts:
         ):  # what else it says follows from that
             column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
         self.add_columns([c for c in columns or [whole] if not self._is_echo(c, step)], step)
+        if not (self.flat or step.reads or step.share == 1):
+            own = [c for c in self.scope.columns if c.steps == (step.name,)]
+            found = [
+                c
+                for c in self.scope.columns
+                if c.steps and all(self.steps[s].reads for s in c.steps)
+            ]
+            self.add_columns(_found_or_made(found, own))
         if not self.flat:
             self._add_alternative(step, whole)
             for source in (
@@ -149,7 +160,9 @@ class Facts:
             if (key := column.term.model_dump_json()) in self._terms or not column.seen:
                 continue
             self._terms.add(key)
-            self.scope.add(column)
+            self.scope.add(column, *as_moment(column))
+            if step and self._has_lines(column):
+                self.add_columns([applied("lines", column, bits=0)])
             values = [decoded(value) if is_seen(value) else value for value in column.values]
             seen = (
                 []
@@ -164,6 +177,15 @@ class Facts:
                 self._add_listing(self.column(t.Gather(of=column.term, path=(None,)), column.bits))
             elif all(isinstance(value, list) for value in seen) and any(seen):
                 self._add_listing(replace(column, values=values), step)
+
+    def _has_lines(self, column: Column) -> bool:
+        """Whether it is a text, such as a command's output, whose lines were passed on."""
+        pairs = zip(self.cases, column.values, strict=True)
+        texts = ((case, text) for case, text in pairs if isinstance(text, str) and "\n" in text)
+        lines = (
+            loose(line) in case.passed for case, text in texts for line in VALUES["lines"](text)
+        )
+        return not self.flat and any(lines)
 
     def _add_listing(
         self, whole: Column, step: Step | None = None, *, nested: bool = False
@@ -322,18 +344,18 @@ class Facts:
 
 
 def _found_or_made(found: Sequence[Column], made: Sequence[Column]) -> list[Column]:
-    """For each field that a lookup gave for some elements and a write for the others, either."""
-    pairs = (
-        pair for pair in product(found, made) if pair[0].steps and pair[0].name == pair[1].name
-    )
+    """For each field that a lookup gave in some rows and a write in the others, either."""
+
+    def are_apart(one: Column, other: Column) -> bool:
+        pairs = list(zip(one.values, other.values, strict=True))
+        stands_in = any(a is ABSENT and is_seen(b) for a, b in pairs)
+        return stands_in and not any(is_seen(a) and is_seen(b) for a, b in pairs)
+
     return [
         grammar.first_of(pair)
-        for pair in pairs
-        if pair[0].absent
-        and pair[1].seen
-        and not any(
-            is_seen(a) and is_seen(b) for a, b in zip(pair[0].values, pair[1].values, strict=True)
-        )
+        for pair in product(found, made)
+        if pair[0].steps and pair[0].seen and pair[0].name and pair[1].name.endswith(pair[0].name)
+        if are_apart(*pair)
     ]
 
 

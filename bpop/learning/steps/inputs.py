@@ -154,7 +154,7 @@ def _adopt(step: Step, found: Mapping[str, Found], items: Items, facts: Facts) -
         facts.adopt(own, step)
         step.bits += own.bits
         step.left_out += own.left_out
-        step.prose += [name] * own.prose
+        step.prose += [name + path for path in own.prose]
         step.requires = t.all_of(step.requires, *own.requires)
         if name and own.source:
             step.inputs[name] = own.source

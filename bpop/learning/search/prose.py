@@ -1,0 +1,89 @@
+"""Free text, which agents word as they like: the commonest text whose varying parts have sources.
+
+Texts that say different things are no wordings of one. Where the facts part them cleanly, each part
+has its own commonest text; where the facts only hint at a difference, the text is asked for.
+"""
+
+import re
+from collections.abc import Sequence
+
+from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.columns import Scope
+from bpop.learning.search.rules import best_rule
+from bpop.learning.search.score import MARGIN, chance_bits
+from bpop.learning.search.target import Scored, Target
+from bpop.plan import terms as t
+from bpop.plan.phrases import ALWAYS
+
+LONG = 4  # words, from which any text is one that an agent words freely
+
+_PROSE = re.compile(
+    "text|body|message|msg|summary|subject|title|memo|note|purpose|description|comment|content",
+    re.IGNORECASE,
+)
+
+
+def is_prose(target: Target) -> bool:
+    """A short phrase under another name, such as a reason or a decision, may be one of a set."""
+    if not all(isinstance(value, str) for value in target.seen):
+        return False
+    lengths = [len(value.split()) for value in target.seen]
+    sentences = any(value.endswith((".", "!")) for value in target.seen)
+    named = bool(_PROSE.search(target.name)) or sentences
+    return min(lengths) >= LONG or (named and 2 * sum(n > 1 for n in lengths) > len(lengths))
+
+
+def usual_text(scope: Scope, target: Target, scored: Sequence[Scored]) -> t.Source | None:
+    """None unless most of the texts are among those that recur."""
+    rows, wordings = sum(1 << row for row in target.rows), list[Scored]()
+    left = rows
+    while (best := _commonest(scored, left)) and (best.right & left).bit_count() > 1:
+        wordings.append(best._replace(right=best.right & left))
+        left &= ~best.right
+    if not wordings or 2 * left.bit_count() > rows.bit_count():
+        return None
+    if not wordings[1:]:
+        return wordings[0].column.term
+    return _parted(
+        Atoms(scope, wordings[0].right, rows & ~wordings[0].right, "").of(scope.columns),
+        wordings,
+        rows,
+    )
+
+
+def _parted(atoms: Sequence[Atom], wordings: Sequence[Scored], rows: int) -> t.Source | None:
+    def saving(atom: Atom) -> float:
+        sides = [
+            sum(w.right.bit_count() for w in wordings if not w.right & ~side)
+            for side in (atom.true, atom.false)
+        ]
+        clean = all(sides) and sum(sides) == sum(own.right.bit_count() for own in wordings)
+        return chance_bits(*sides) - atom.bits if clean else 0
+
+    atom = max(atoms, key=saving, default=None)
+    if atom and saving(atom) > 0:
+        sides = [
+            _parted(atoms, [w for w in wordings if w.right & side], rows & side)
+            for side in (atom.true, atom.false)
+        ]
+        if not sides[0] or not sides[1]:
+            return None
+        return t.Switch(
+            cases=(t.Case(when=atom.condition(), then=sides[0]), t.Case(when=ALWAYS, then=sides[1]))
+        )
+    fits = (best_rule(atoms, own.right, rows & ~own.right, "mostly", most=1) for own in wordings)
+    best = _commonest([own for own in wordings if not rows & ~own.right & ~own.wrong], rows)
+    return (
+        None
+        if not best or any(fit and fit.saved > 2 * MARGIN for fit in fits)
+        else best.column.term
+    )
+
+
+def _commonest(scored: Sequence[Scored], rows: int) -> Scored | None:
+    """Of two, the one that says more of its case."""
+
+    def rank(own: Scored) -> tuple[float, ...]:
+        return (own.right & rows).bit_count(), len(own.column.holes), -own.column.bits
+
+    return max(scored, key=rank, default=None)
