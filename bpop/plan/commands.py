@@ -30,9 +30,9 @@ _WITH_SUBCOMMANDS = re.compile(
     r"|apt|apt-get|brew|aws|gcloud|az|ruff"
 )
 _READS = re.compile(
-    r"ls|cat|head|tail|grep|rg|find|wc|pwd|stat|file|test|which|df|du|free|ps|lsof|fuser|diff|cmp|jq"
-    r"|echo|date|whoami|uname|uptime|dig|(md5|sha\d+)sum|git (status|log|diff|show|rev-parse)"
-    r"|(kubectl|docker|helm|systemctl|pip3?|npm) (get|describe|logs|ps|status|list|ls|show)|systemctl is-\w+"
+    r"ls|cat|head|tail|grep|rg|find|wc|pwd|stat|file|test|which|df|du|free|ps|lsof|fuser|diff|cmp"
+    r"|jq|echo|date|whoami|uname|uptime|dig|(md5|sha\d+)sum|git (status|log|diff|show|rev-parse)"
+    r"|(kubectl|docker|helm|systemctl|pip3?|npm) (get|describe|logs|ps|status|list|ls|show|is-\w+)"
     r"|(SELECT|GET|HEAD)( .*)?"
 )
 _CHECKS = re.compile(r"pytest|tox|mypy|tsc|eslint|jest|\S+ (test|check|lint|vet|validate)")

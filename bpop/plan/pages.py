@@ -69,7 +69,7 @@ def _argument(params: Mapping[str, Any], pages: t.Pages) -> int:
     """Where the first call starts to count."""
     holder = params.get(pages.within) or {} if pages.within else params
     holder = dict(parse_qsl(urlsplit(holder).query)) if isinstance(holder, str) else holder
-    return int(start) if str(start := holder.get(pages.parameter)).isdecimal() else 0
+    return int(start) if (start := str(holder.get(pages.parameter))).isdecimal() else 0
 
 
 def _cursor(source: t.Reply, reply: Any) -> Any:

@@ -163,7 +163,7 @@ def check_values(name: str, plan: Knowledge, slots: Mapping[str, Any], now: str 
     """Work out all that rests on the slots alone, so that an unclear date stops the run at once."""
     known = Known(slots=slots, now=now)
     for term in plan.terms():
-        for node in (node for node in t.walk(term) if isinstance(node, t.Apply)):
+        for node in _applied_in(term):
             parts = list(t.walk(node))
             read = [part.name for part in parts if isinstance(part, t.Slot)]
             steady = t.Apply | t.Constant | t.Now | t.Slot | t.Join | t.Choice | t.Context
@@ -181,6 +181,14 @@ def typed(slot: t.Slot, value: Any) -> Any:
     if slot.type == "json" and not (slot.ask and slot.ask.text) and KINDS["number"](str(value)):
         return number(value)
     return str(value)
+
+
+def _applied_in(term: t.Term) -> Iterator[t.Apply]:
+    """Leaving aside the choices of a `First` or a `Switch`, of which only one is evaluated."""
+    if isinstance(term, t.Apply):
+        yield term
+    for child in () if isinstance(term, t.First | t.Switch) else t.children(term):
+        yield from _applied_in(child)
 
 
 def _reads_words(plan: Knowledge) -> bool:

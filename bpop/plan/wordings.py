@@ -24,7 +24,7 @@ LONGEST_NAME = 4  # words
 QUOTE, BREAK = "'", "."  # the keys of every quotation mark, and of all punctuation
 _LETTER = r"[^\W\u2e80-\ua4cf]"  # scripts without spaces are read a character at a time
 _TOKEN = re.compile(
-    rf"(?:#(?!\d+\b)|[$€£¥]|-(?=\d)|[~.]*/)?{_LETTER}+(?:(?:[-./:@+=]+|(?<=\d),(?=\d{{3}}\b)){_LETTER}+)*"
+    rf"(?:#(?!\d+\b)|[$€£¥]|-(?=\d)|[~.]*/)?{_LETTER}+(?:(?:[-./:@+]+|(?<=\d),(?=\d{{3}}\b)){_LETTER}+)*"
     rf"|(?<=\w)['\u2019]{_LETTER}+|\n|\S"
 )
 _COURTESIES = sorted(

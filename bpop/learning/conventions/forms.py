@@ -15,6 +15,8 @@ from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.quoting import places_in
 
+UNNAMED = "value"  # with a number, the name of a value that its text gives none
+
 _STAND_IN = re.compile("\ue000(\\d+)\ue001")  # for a source, while a plan's text is split
 _WORD = re.compile(r"""(?:[^\s'"\\;&|<>()]+|'[^']*'|"(?:[^"\\]|\\.)*"|\\.)+""", re.DOTALL)
 _EXPANDED = re.compile(r"[*?\[\]{}$~!#]")
@@ -98,11 +100,13 @@ def split(tool: str, params: Mapping[str, Any]) -> tuple[Form, dict[str, Any]] |
     for name, text in params.items():
         language = commands.language_of(tool, name, text)
         read = {"shell": _shell, "sql": _sql, "url": _url}.get(language)
-        if not read or not isinstance(text, str) or (found := read(name, text)) is None:
+        if not read or not isinstance(text, str) or (found := read(text)) is None:
             continue
         parts, values, at = list[str | Hole](), {n: v for n, v in params.items() if n != name}, 0
         for start, end, label, mark, value in found:
-            labels = (f"{label}_{n}" if n > 1 or label == name else label for n in count(1))
+            labels = (
+                f"{label}_{n}" if n > 1 or label in (name, UNNAMED) else label for n in count(1)
+            )
             values[label := next(own for own in labels if own not in values)] = value
             parts += [text[at:start], Hole(label, mark)]
             at = end
@@ -143,7 +147,7 @@ def split_sources(tool: str, inputs: t.Inputs) -> tuple[Form, t.Inputs] | None:
 Found = list[tuple[int, int, str, str, Any]]  # each value's span, a name for it, its mark, itself
 
 
-def _shell(name: str, text: str) -> Found | None:
+def _shell(text: str) -> Found | None:
     """The words that are neither a program, an option, nor something that the shell expands."""
     between = _WORD.sub("", text)
     if re.search(r"<<|\$\(|`", re.sub(r"'[^']*'", "", text)) or re.search(r"['\"\\]", between):
@@ -162,19 +166,19 @@ def _shell(name: str, text: str) -> Found | None:
         redirects = raw.isdigit() and (gap.endswith("&") or text[at : at + 1] == ">")
         if raw and not (is_verb or redirects or raw[0] == "-" or _EXPANDED.search(bare)):
             label = "message" if re.fullmatch(r"-[a-z]*m", label) else label
-            label = label.lstrip("-") if re.fullmatch(r"--[\w-]+|message", label) else name
+            label = label.lstrip("-") if re.fullmatch(r"--[\w-]+|message", label) else UNNAMED
             found.append((start, at, label, raw[0] * (raw[0] in "'\""), "".join(shlex.split(raw))))
         words.append(word[0])
     return found
 
 
-def _sql(name: str, text: str) -> Found | None:
+def _sql(text: str) -> Found | None:
     found: Found = []
     listed = re.search(r"\(([\w\s,]+)\)\s*values\s*\(", text, re.IGNORECASE)
     for literal in _LITERAL.finditer(text):
         raw, before = literal[0], _LITERAL.sub("", text[: literal.start()])
         column = re.search(r"(\w+)\s*(?:[=<>!]+|like)\s*$", before, re.IGNORECASE)
-        label = column[1] if column else name
+        label = column[1] if column else UNNAMED
         if listed and literal.start() >= listed.end() and not column:
             columns = listed[1].replace(",", " ").split()
             label = columns[before[listed.end() :].count(",") % len(columns)]
@@ -184,12 +188,12 @@ def _sql(name: str, text: str) -> Found | None:
     return found if "\\" not in text else None
 
 
-def _url(name: str, text: str) -> Found | None:
+def _url(text: str) -> Found | None:
     start = len(re.sub(r"(?<!/)(?<!:)/.*|\?.*", "", text, count=1)) if "://" in text else 0
     path = text.partition("?")[0]
     return (
         [
-            (*own.span(), "path", "%" * ("%40" in own[0]), unquote(own[0]))
+            (*own.span(), UNNAMED, "%" * ("%40" in own[0]), unquote(own[0]))
             for own in re.compile(r"[^/]+").finditer(path, start)
         ]
         if "#" not in text

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
+from bpop.learning.conventions.forms import UNNAMED
 from bpop.learning.requests.contexts import contexts_of
 from bpop.learning.requests.marks import Role
 from bpop.learning.requests.templates import Template, with_shared_holes
@@ -55,7 +56,7 @@ class Value:
         whole = Counter(
             n for i in items for (tool, n), weight in i.roles.items() if tool and weight > 1
         )
-        return max(whole, key=whole.__getitem__, default="")
+        return max(whole, key=lambda name: (not name.startswith(UNNAMED), whole[name]), default="")
 
     @property
     def many(self) -> bool:

@@ -64,6 +64,7 @@ class Marker:
         self._passed: dict[str, set[Role]] = {}  # by the words of a whole value
         self._within: set[tuple[str, Role]] = set()
         self._shown: set[str] = set()  # the values that successful runs passed or read
+        self._broken: set[str] = set()  # those that had punctuation in them
         runs = [run for case in cases for run in (*case.runs, *case.failures)]
         for run in list({id(run): run for run in runs}.values())[:MAX_RUNS]:
             for call in run.calls:
@@ -123,6 +124,7 @@ class Marker:
             stated = [own for own in map(words_in, spellings) if own and f" {own} " in self._words]
             for words in stated:
                 self._passed.setdefault(words, set()).add(role)
+                self._broken |= {words} if re.search(r"[.,;:!?\n]", str(part)) else set()
                 # Results hold many ordinary words, so there it takes a name or a phrase.
                 if successful and (
                     tool or " " in words or (str(part).istitle() and f" {part}" in self.text)
@@ -141,6 +143,7 @@ class Marker:
                 break
             words = words_in(self.text[tokens[at].start : tokens[end - 1].end])
             known = words in self._shown or words in vocabulary
+            known = known and (BREAK not in keys[at:end] or words in self._broken)
             # A message that repeats most of the request is built from the values within it.
             inner = (own for own in self._shown if own != words and f" {own} " in f" {words} ")
             known = known and not (2 * len(words) > len(self._words) and any(inner))

@@ -293,7 +293,7 @@ def cuts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         for row in rows[:: 1 + len(rows) // WITNESSES]
         for column in pieces(scope)
         if isinstance(text := column.values[row], str) and wanted[row] in text != wanted[row]
-        for mark, function in product("@/.:-_ ", ("text_before", "last_part", "text_after"))
+        for mark, function in product("@/.:-_ #", ("text_before", "last_part", "text_after"))
         if mark in text and VALUES[function](text, mark) == wanted[row]
     }
     for column, function, mark in found:

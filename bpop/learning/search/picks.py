@@ -29,6 +29,7 @@ class Picked(Column):
     listing: Listing | None = None
     chosen: Sequence[int | None] = ()  # the element's row, in each case
     in_front: bool = False  # whether the rest of a list that was cut could not have mattered
+    unseen: bool = False  # whether it passed over elements that the agent never looked at
 
     def at(self, rows: Sequence[int]) -> "Picked":
         return replace(super().at(rows), chosen=[self.chosen[row] for row in rows])
@@ -86,6 +87,7 @@ class Selection:
             if state not in shown and (self.yes | self.no).bit_count() < MAX_ELEMENTS:
                 self.yes |= sum(1 << row for row in keys if keys[row] in wanted)
                 self.no |= sum(1 << row for row in keys if keys[row] not in wanted)
+                self.no |= sum(1 << row for row in rows if key.values[row] is ABSENT)
             if (choice := (tuple(first), tuple(wanted))) not in shown:
                 self.blind_bits += len(wanted) * math.log2(len(first) or 1)
             shown |= {state, choice}
@@ -115,10 +117,21 @@ class Selection:
 
     def picks(self) -> Iterator[Picked]:
         simple = list(self._simple_picks())
-        yield from simple
         taken = {case: rows[0] for case, rows in self.rows.items()}
-        if not any(all(own.chosen[case] == row for case, row in taken.items()) for own in simple):
-            yield from self._best_of_the_fit(taken)
+
+        def is_exact(pick: Picked) -> bool:
+            """It may meet a tie now and then."""
+            right = sum(pick.chosen[case] == row for case, row in taken.items())
+            return (
+                2 * right > len(taken) == right + sum(pick.chosen[case] is None for case in taken)
+            )
+
+        if all(p.unseen or any(p.chosen[case] != taken[case] for case in taken) for p in simple):
+            fuller = list(self._best_of_the_fit(taken))
+            yield from fuller
+            # That the agent stopped looking at the element it took is then no reason for it.
+            simple = [p for p in simple if not (p.unseen and any(map(is_exact, fuller)))]
+        yield from simple
 
     def _best_of_the_fit(self, taken: Mapping[int, int]) -> Iterator[Picked]:
         """The least or the most of what passes a rule, which rules out all that would beat it."""
@@ -222,7 +235,7 @@ class Selection:
     ) -> Picked:
         listing, whole = self.listing, self.listing.whole
         chosen: list[int | None] = []
-        values, in_front = [], True
+        values, in_front, unseen = [], True, False
         for case, value in enumerate(whole.values):
             rows = [row for row in listing.rows.get(case, ()) if row in passing]
             best = _chosen(rows, end, measure)
@@ -231,7 +244,7 @@ class Selection:
                 # An agent stops looking once it has found its element.
                 parts = [part for part in listing.parts if {*part.steps} & {*read}]
                 best = [row for row in best if all(p.values[row] is not UNKNOWN for p in parts)]
-                doubt = doubt if best else UNKNOWN
+                doubt, unseen = doubt if best else UNKNOWN, True
             chosen.append(best[0] if len(best) == 1 else None)
             found = self.key.values[best[0]] if len(best) == 1 else doubt
             values.append(found if is_seen(value) else value)
@@ -255,6 +268,7 @@ class Selection:
             listing,
             chosen,
             in_front,
+            unseen,
         )
 
 

@@ -16,6 +16,7 @@ from bpop.plan import terms as t
 from bpop.plan.phrases import ALWAYS
 
 LONG = 4  # words, from which any text is one that an agent words freely
+USUAL = 0.2  # of the cases, that the commonest wording must have served
 
 _PROSE = re.compile(
     "text|body|message|msg|summary|subject|title|memo|note|purpose|description|comment|content",
@@ -34,16 +35,15 @@ def is_prose(target: Target) -> bool:
 
 
 def usual_text(scope: Scope, target: Target, scored: Sequence[Scored]) -> t.Source | None:
-    """None unless most of the texts are among those that recur."""
-    rows, wordings = sum(1 << row for row in target.rows), list[Scored]()
-    left = rows
+    """None unless some wording recurs. Each case counts once."""
+    firsts = {scope.cases[row]: row for row in reversed(target.rows)}
+    left = rows = sum(1 << row for row in firsts.values())
+    wordings: list[Scored] = []
     while (best := _commonest(scored, left)) and (best.right & left).bit_count() > 1:
         wordings.append(best._replace(right=best.right & left))
         left &= ~best.right
-    if not wordings or 2 * left.bit_count() > rows.bit_count():
+    if not wordings or wordings[0].right.bit_count() < USUAL * rows.bit_count():
         return None
-    if not wordings[1:]:
-        return wordings[0].column.term
     return _parted(
         Atoms(scope, wordings[0].right, rows & ~wordings[0].right, "").of(scope.columns),
         wordings,

@@ -14,7 +14,7 @@ from typing import Any
 from bpop.files.text import embedded_json
 from bpop.learning.search import grammar
 from bpop.learning.search.atoms import Atoms
-from bpop.learning.search.columns import UNKNOWN, Column, Scope, constant, is_seen
+from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, constant, is_seen
 from bpop.learning.search.found import Found, with_rivals
 from bpop.learning.search.lists import Lists
 from bpop.learning.search.picks import Picked, Selection
@@ -100,7 +100,8 @@ class Search:
         secret = any(MASK in str(scope.redact({name: value})) for value in target.seen)
         whole = any(holds_secret(name, value, scope.redact.marks) for value in target.seen)
         topic = stems(name)
-        if self.flat and len(target.counts) == 1 < len(target.rows):
+        flag = all(isinstance(value, bool) for value in target.seen)
+        if (self.flat or flag) and len(target.counts) == 1 < len(target.rows):
             holding = {}  # a source would be an edge, for which one value is no evidence
         direct = [
             replace(c, bits=c.bits - 2 * min(hint(topic, c.name), 1.5))
@@ -176,7 +177,9 @@ class Search:
         )
         if loose and (text := usual_text(scope, target, scored)):
             yield Found(text, target.bits, prose=[""])
-        if self.flat or not scored or not any(own.wrong for own in scored[:1]):
+        # An agent keeps to one wording within a run, so a loop's calls would prove too much.
+        habit = is_prose(target) and len({scope.cases[row] for row in target.rows}) < size
+        if self.flat or habit or not scored or not scored[0].wrong:
             return
         if chosen := switch(scope, target, scored, f"{self.about} {target.name}"):
             parts = [with_rivals(scope, target, own) for _, own in chosen.branches]
@@ -298,7 +301,7 @@ def _covering(scored: list[Scored]) -> list[Column]:
         if own.right & ~covered:
             chosen.append(own.column)
             covered |= own.right
-    return chosen[:MAX_BRANCHES]
+    return sorted(chosen[:MAX_BRANCHES], key=lambda column: UNCLEAR in column.values)
 
 
 def _is_live(node: t.Term) -> bool:

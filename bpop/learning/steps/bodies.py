@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from bpop.learning.cases import Look, key_of
+from bpop.learning.cases import Look
 from bpop.learning.search.columns import is_seen, read
 from bpop.learning.steps.expectations import expect_of
 from bpop.learning.steps.facts import Facts
@@ -18,7 +18,7 @@ from bpop.learning.steps.polls import until_from
 from bpop.learning.steps.step import Step, ancestors
 from bpop.plan import terms as t
 from bpop.plan.evaluate import Focus
-from bpop.plan.values import elements_of
+from bpop.plan.values import Path, elements_of, loose, parts_of
 
 Round = dict[Step, list[int]]  # the positions of the calls for one element, by step
 Rounds = dict[int, list[Round]]  # by case
@@ -217,14 +217,23 @@ def _element_of(step: Step, row: int, position: int, facts: Facts) -> Any:
 
 def _calls_for(step: Step, row: int, element: Any, facts: Facts) -> list[int]:
     """Told by the arguments that name the element."""
-    naming = {
-        n: s
-        for n, s in step.inputs.items()
-        if t.reads_element(s) and not any(own.partition(".")[0] == n for own in step.prose)
-    }
-    wanted = {n: read(source, facts.known[row], Focus(element)) for n, source in naming.items()}
-    calls, (_, key) = facts.cases[row].keys, key_of("", wanted)
-    return [at for at in step.calls.get(row, ()) if key <= calls[at][1] and _is_own(row, at, facts)]
+    known, calls = facts.known[row], facts.cases[row].calls
+    naming = dict(_naming(t.Record(fields=step.inputs), (), step.prose))
+    wanted = {path: loose(read(source, known, Focus(element))) for path, source in naming.items()}
+
+    def names_it(position: int) -> bool:
+        passed = dict(parts_of(dict(calls[position].params or {}), lists="whole"))
+        return all(str(loose(passed.get(path))) == str(own) for path, own in wanted.items())
+
+    return [at for at in step.calls.get(row, ()) if _is_own(row, at, facts) and names_it(at)]
+
+
+def _naming(source: t.Source, path: Path, prose: Sequence[str]) -> Iterator[tuple[Path, t.Source]]:
+    if isinstance(source, t.Record):
+        for name, field in source.fields.items():
+            yield from _naming(field, (*path, name), prose)
+    elif t.reads_element(source) and ".".join(path) not in prose:
+        yield path, source
 
 
 def _positions(step: Step, row: int, facts: Facts, element: Any = None) -> list[int]:

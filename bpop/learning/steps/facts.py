@@ -134,10 +134,7 @@ class Facts:
             )
             for path, own in fields.items()
         ]
-        for column in (
-            columns if step.ways.exit_codes else ()
-        ):  # what else it says follows from that
-            column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
+        _prefer_exit_code(step, columns)
         self.add_columns([c for c in columns or [whole] if not self._is_echo(c, step)], step)
         if not (self.flat or step.reads or step.share == 1):
             own = [c for c in self.scope.columns if c.steps == (step.name,)]
@@ -150,7 +147,9 @@ class Facts:
         if not self.flat:
             self._add_alternative(step, whole)
             for source in (
-                s for s in step.inputs.values() if isinstance(s, t.Join | t.Apply) and step.reads
+                s
+                for s in step.inputs.values()
+                if isinstance(s, t.Join | t.Apply | t.First) and step.reads
             ):
                 self.add_columns([self.column(source, STATED + 2)])
 
@@ -226,6 +225,7 @@ class Facts:
         listing.add_parts(root, replies, (step.name,), bits)
         added = [part for part in listing.parts[first:] if not _repeats(part, listing.elements)]
         listing.parts[first:] = added
+        _prefer_exit_code(step, added)
         listing.parts += [] if step.reads else _found_or_made(listing.parts[:first], added)
         for part in added:
             self._add_nested(t.Output(action=step.name), part)
@@ -341,6 +341,12 @@ class Facts:
                 group.insert(-1, column)
         if len(group) > 1:
             self.add_columns(list(_alternatives(group)))
+
+
+def _prefer_exit_code(step: Step, columns: Sequence[Column]) -> None:
+    """Where a command may fail, whatever else it says follows from that."""
+    for column in columns if step.ways.exit_codes else ():
+        column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
 
 
 def _found_or_made(found: Sequence[Column], made: Sequence[Column]) -> list[Column]:
