@@ -22,7 +22,9 @@ _ABSENCE = re.compile(
     r"|(?<!\w )no \w+|error no \w+|no \w+ (found|with|for|named|matching|matches))\b"
 )
 _PAUSE = re.compile(r"(^|[_.(])(sleep|wait|delay|pause)(_seconds)?\)?$", re.IGNORECASE)
-_UNREACHED = re.compile(r"host|command|route|server|respon|connect|time|permi|access|credential")
+_UNREACHED = re.compile(
+    r"command not|no (route to|response|permission|access|credential|connection)"
+)
 
 
 def rules_for(runs: Sequence[Sequence[Call]], effects: Effects) -> dict[str, t.Rule]:
@@ -92,7 +94,7 @@ def _absence_in(call: Call) -> list[str]:
     near = said[max(at - MAX_WORDS // 2, 0) : at + MAX_WORDS // 2]
     plain = (w for w in near if (w.isalpha() and w not in passed) or w in found[0].split())
     words = [word for word in plain if word not in ("error", "exception")]
-    return [] if any(map(_UNREACHED.match, words)) else words
+    return [] if _UNREACHED.search(" ".join(said)) else words
 
 
 def _common(errors: list[list[str]]) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from urllib.parse import quote, unquote, unquote_plus
 from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.quoting import places_in
+from bpop.privacy.redact import Redactor
 
 UNNAMED = "value"  # with a number, the name of a value that its text gives none
 
@@ -100,7 +101,10 @@ def split(tool: str, params: Mapping[str, Any]) -> tuple[Form, dict[str, Any]] |
     for name, text in params.items():
         language = commands.language_of(tool, name, text)
         read = {"shell": _shell, "sql": _sql, "url": _url}.get(language)
-        if not read or not isinstance(text, str) or (found := read(text)) is None:
+        # A secret is known by the text around it, so a text that holds one stays whole.
+        if not read or not isinstance(text, str) or Redactor()(text) != text:
+            continue
+        if (found := read(text)) is None:
             continue
         parts, values, at = list[str | Hole](), {n: v for n, v in params.items() if n != name}, 0
         for start, end, label, mark, value in found:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bpop.learning.cases import Case
+from bpop.learning.search.prose import PROSE
 from bpop.plan.functions import words_in
 from bpop.plan.values import name_of, parts_of
 from bpop.plan.wordings import (
@@ -122,6 +123,9 @@ class Marker:
                 {str(part), f"{part:g}"} if isinstance(part, float) else {str(part)},
             )
             stated = [own for own in map(words_in, spellings) if own and f" {own} " in self._words]
+            # A message or a branch name that opens as the request does is no value of it.
+            if PROSE.search(role[1]) or str(part).casefold() not in self.text.casefold():
+                stated = [own for own in stated if " " not in own or self._words.find(f" {own} ")]
             for words in stated:
                 self._passed.setdefault(words, set()).add(role)
                 self._broken |= {words} if re.search(r"[.,;:!?\n]", str(part)) else set()

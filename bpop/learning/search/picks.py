@@ -235,16 +235,16 @@ class Selection:
     ) -> Picked:
         listing, whole = self.listing, self.listing.whole
         chosen: list[int | None] = []
+        read = {*t.steps_read(where)} - {*whole.steps}
+        parts = [part for part in listing.parts if read.intersection(part.steps)]
         values, in_front, unseen = [], True, False
         for case, value in enumerate(whole.values):
             rows = [row for row in listing.rows.get(case, ()) if row in passing]
             best = _chosen(rows, end, measure)
             doubt = UNCLEAR if rows else ABSENT
-            if len(best) > 1 and not end and (read := t.steps_read(where)):
-                # An agent stops looking once it has found its element.
-                parts = [part for part in listing.parts if {*part.steps} & {*read}]
-                best = [row for row in best if all(p.values[row] is not UNKNOWN for p in parts)]
-                doubt, unseen = doubt if best else UNKNOWN, True
+            looked = [row for row in best if all(p.values[row] is not UNKNOWN for p in parts)]
+            if len(rows) > 1 and looked != best:  # an agent stops once it has found its element
+                best, doubt, unseen = looked, doubt if looked else UNKNOWN, unseen or not measure
             chosen.append(best[0] if len(best) == 1 else None)
             found = self.key.values[best[0]] if len(best) == 1 else doubt
             values.append(found if is_seen(value) else value)

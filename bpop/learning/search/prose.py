@@ -18,7 +18,7 @@ from bpop.plan.phrases import ALWAYS
 LONG = 4  # words, from which any text is one that an agent words freely
 USUAL = 0.2  # of the cases, that the commonest wording must have served
 
-_PROSE = re.compile(
+PROSE = re.compile(
     "text|body|message|msg|summary|subject|title|memo|note|purpose|description|comment|content",
     re.IGNORECASE,
 )
@@ -30,7 +30,7 @@ def is_prose(target: Target) -> bool:
         return False
     lengths = [len(value.split()) for value in target.seen]
     sentences = any(value.endswith((".", "!")) for value in target.seen)
-    named = bool(_PROSE.search(target.name)) or sentences
+    named = bool(PROSE.search(target.name)) or sentences
     return min(lengths) >= LONG or (named and 2 * sum(n > 1 for n in lengths) > len(lengths))
 
 

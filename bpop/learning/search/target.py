@@ -43,7 +43,8 @@ class Target:
             if is_seen(value) and loose(value) == key:
                 right |= 1 << row
                 continue
-            bits += self._bits[row] if value is UNKNOWN else self._slips[row]
+            picked = getattr(column, "listing", None)  # then it is known to be in that list
+            bits += self._bits[row] if value is UNKNOWN and not picked else self._slips[row]
             wrong |= is_seen(value) << row
             missed += value is not UNKNOWN
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)

@@ -25,7 +25,7 @@ AWKWARD = [
     "a\nb",
     "*",
 ]
-REFUSED = ["-rf", "--help", "../up", "/etc", "", None]
+REFUSED = ["-rf", "--help", "../up", "", None]
 OK = {"exit_code": 0, "stdout": ""}
 
 

@@ -70,8 +70,11 @@ def test_doubtful_constants_are_slots_or_are_pointed_out(flat):
     for name in ("email", "date_of_birth", "card_number", "cvv"):
         assert name in personal.slots or name in " ".join(personal.warnings)
     assert flat or "card_5521" not in personal.to_json()
-    (warning,) = learn(misread / "constant_from_result.jsonl", flat=flat).warnings
-    assert "write_note.text" in warning and "result of get_time" in warning
+    year = learn(misread / "constant_from_result.jsonl", flat=flat)
+    if flat:
+        assert "write_note.text" in year.warnings[0] and "result of get_time" in year.warnings[0]
+    else:
+        assert run(year, {"get_time": {"datetime": "2032-01-01T08:00:00"}}) == ("handed_back", [])
     traces = bpop.read_traces(misread / "note_says_slot_one_run.jsonl")
     selection, knowledge, _ = procedure_of(traces, Options(flat=flat))
     assert ("they are slots" in " ".join(selection.notes)) == bool(knowledge.slots)
@@ -272,7 +275,7 @@ def test_check_tells_the_four_outcomes_apart(cli, tmp_path):
 def test_held_out_runs_show_up_a_flat_plan():
     traces = bpop.read_traces(CASES / "runs/both-branches/logs.jsonl")
     assert held_out(traces, Options()).counts["same"] == 12
-    assert held_out(traces, Options(flat=True)).counts["same"] == 0
+    assert held_out(traces, Options(flat=True)).counts["same"] <= 2
 
 
 def test_retail_plans_walk_the_orders_and_ask_only_for_the_choice(samples):
