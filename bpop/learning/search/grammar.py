@@ -121,9 +121,10 @@ def arithmetic(scope: Scope, wanted: Sequence[Any], more: Sequence[Column]) -> I
     yield from (applied("number", c, bits=0) for c in numbers if isinstance(c.seen[0], str))
     yield from ages(scope.columns)
     rows = [row for row, value in enumerate(wanted) if is_seen(value)]
-    for one, other in permutations(numbers, 2):
+    rest = [total for total in more if total not in numbers]
+    for one, other in (*permutations(numbers, 2), *product(numbers, rest), *product(rest, numbers)):
         for function in ("add", "subtract", "multiply", "divide"):
-            if function in ("add", "multiply") and numbers.index(one) > numbers.index(other):
+            if function in ("add", "multiply") and (one.bits, one.name) > (other.bits, other.name):
                 continue
             first = applied(function, one.at(rows[:3]), other.at(rows[:3]))
             hits = zip(first.values, (wanted[row] for row in rows), strict=False)

@@ -127,7 +127,8 @@ class Selection:
             )
 
         if all(p.unseen or any(p.chosen[case] != taken[case] for case in taken) for p in simple):
-            fuller = list(self._best_of_the_fit(taken))
+            plain = [_where(pick) for pick in simple if pick.unseen]
+            fuller = [own for own in self._best_of_the_fit(taken) if _where(own) not in plain]
             yield from fuller
             # That the agent stopped looking at the element it took is then no reason for it.
             simple = [p for p in simple if not (p.unseen and any(map(is_exact, fuller)))]
@@ -275,14 +276,16 @@ class Selection:
 def only_element(
     listing: Listing, where: t.Condition | None = None, passing: Container[int] | None = None
 ) -> Picked | None:
-    """The one element of a lookup, or the one that passes a test, if most cases have just one."""
+    """The one element of a lookup, or the one that passes a test, if there are seldom several."""
     whole = listing.whole
     rows = [
         [row for row in listing.rows.get(case, ()) if passing is None or row in passing]
         for case in range(len(whole.values))
     ]
     chosen = [own[0] if len(own) == 1 else None for own in rows]
-    if 2 * sum(len(own) == 1 for own in rows) <= len(listing.rows):
+    if 2 * sum(len(own) == 1 for own in rows) <= sum(map(bool, rows)) or len(
+        listing.rows
+    ) > 5 * sum(map(bool, rows)):
         return None
     values = [
         value if not is_seen(value) else UNCLEAR if own else ABSENT
@@ -312,6 +315,10 @@ def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> I
             and (pick := only_element(listing, where, passing))
         ):
             yield pick
+
+
+def _where(pick: Picked) -> t.Condition | None:
+    return getattr(pick.term, "where", None)
 
 
 def _chosen(rows: list[int], end: str, measure: Column | None) -> list[int]:

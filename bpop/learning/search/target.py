@@ -43,8 +43,9 @@ class Target:
             if is_seen(value) and loose(value) == key:
                 right |= 1 << row
                 continue
-            picked = getattr(column, "listing", None)  # then it is known to be in that list
-            bits += self._bits[row] if value is UNKNOWN and not picked else self._slips[row]
+            # What a pick would have given is at least known to be in its list.
+            unknown = self._slips[row] - 1 if getattr(column, "listing", None) else self._bits[row]
+            bits += unknown if value is UNKNOWN else self._slips[row]
             wrong |= is_seen(value) << row
             missed += value is not UNKNOWN
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)

@@ -139,7 +139,7 @@ class Search:
             yield from grammar.shifts(scope, values)
         elif all(type(v) in (int, float) and magnitude(v) == v for v in target.seen):
             yield from grammar.arithmetic(scope, values, list(totals(scope, values)))
-        yield from grammar.tables(scope, values)
+        yield from () if is_prose(target) else grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
         holding = (own for own in self.lists.holding(taken) if not own[0])
         for _, listing, key in islice(holding, MAX_LISTS):

@@ -146,12 +146,9 @@ class Facts:
             self.add_columns(_found_or_made(found, own))
         if not self.flat:
             self._add_alternative(step, whole)
-            for source in (
-                s
-                for s in step.inputs.values()
-                if isinstance(s, t.Join | t.Apply | t.First) and step.reads
-            ):
-                self.add_columns([self.column(source, STATED + 2)])
+            computed = t.Join | t.Apply | t.First if step.reads else t.Apply
+            for source in (own for own in step.inputs.values() if isinstance(own, computed)):
+                self.add_columns([self.column(source, STATED + 2 if step.reads else FIELD)])
 
     def add_columns(self, columns: Iterable[Column], step: Step | None = None) -> None:
         """A column of lists is a listing too, and so are the lists within its elements."""

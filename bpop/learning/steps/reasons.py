@@ -23,6 +23,7 @@ from bpop.learning.search.score import (
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.step import Step, ancestors
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.values import identity
 
@@ -32,7 +33,7 @@ NEAREST = 60  # steps, whose results a guard may read
 def reasons_for_read(step: Step, yes: int, no: int, facts: Facts) -> list[Atom]:
     """Of results that no write changes, and of the writes that are named like it."""
     nearest = {name for name in list(facts.steps)[-NEAREST:] if facts.steps[name].is_steady}
-    named = (name for name, own in facts.steps.items() if stems(own.tool) & stems(step.tool))
+    named = (name for name, own in facts.steps.items() if _topic(own) & _topic(step))
     columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
     columns += _ran(step, facts, named)
     return _without_proxies(Atoms(facts.scope, yes, no, step.about).simple(columns), facts)
@@ -75,6 +76,7 @@ def reasons_for_write(
     ]
     columns = _without_words(columns, no, facts)
     columns += _ran(step, facts, earlier[-NEAREST:])
+    columns += _nothing_to_pick(step, facts, readable)
     if words:
         columns.append(Column(t.Request(), [c.request or UNKNOWN for c in facts.cases], UNLIKELY))
     about = step.about
@@ -97,6 +99,19 @@ def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
         if write in writes and write.share < 1:
             is_next = 2 * latest[write.name] > len(step.calls)
             yield facts.column(t.Ran(action=write.name), FIELD - 1 + MARGIN * (not is_next))
+
+
+def _nothing_to_pick(step: Step, facts: Facts, readable: set[str]) -> Iterator[Column]:
+    """A write may be what is done where another write finds no element to take."""
+    for other in (other for other in facts.steps.values() if other is not step and not other.reads):
+        for source in other.inputs.values():
+            if isinstance(source, t.Pick) and source.where and not t.reads_element(source):
+                none = t.Empty(of=t.Each(over=source.over, where=source.where, make=t.Item()))
+                yield from [facts.column(none)] * readable.issuperset(t.steps_read(none))
+
+
+def _topic(step: Step) -> frozenset[str]:
+    return stems(commands.verb_of(step.tool) or step.tool)
 
 
 def _without_words(columns: list[Column], no: int, facts: Facts) -> list[Column]:

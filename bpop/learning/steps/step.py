@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bpop.learning.cases import Case
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.values import identity
 
@@ -54,8 +55,9 @@ class Step:
 
     @property
     def about(self) -> str:
-        """Its tool without the namespace, and its constants."""
-        return " ".join([re.split(r"__|[:./]", self.tool)[-1], *map(str, self.constants.values())])
+        """What it runs, or else its tool without the namespace; and its constants."""
+        name = commands.verb_of(self.tool) or re.split(r"__|[:./]", self.tool)[-1]
+        return " ".join([name, *map(str, self.constants.values())])
 
     @property
     def is_steady(self) -> bool:
