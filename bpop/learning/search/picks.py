@@ -274,18 +274,23 @@ class Selection:
 
 
 def only_element(
-    listing: Listing, where: t.Condition | None = None, passing: Container[int] | None = None
+    listing: Listing,
+    where: t.Condition | None = None,
+    passing: Container[int] | None = None,
+    seldom: float = 0.5,
 ) -> Picked | None:
-    """The one element of a lookup, or the one that passes a test, if there are seldom several."""
+    """The one element of a lookup, or the one that passes a test, if few cases have several.
+
+    It must be there in more than a share `seldom` of the lists.
+    """
     whole = listing.whole
     rows = [
         [row for row in listing.rows.get(case, ()) if passing is None or row in passing]
         for case in range(len(whole.values))
     ]
     chosen = [own[0] if len(own) == 1 else None for own in rows]
-    if 2 * sum(len(own) == 1 for own in rows) <= sum(map(bool, rows)) or len(
-        listing.rows
-    ) > 5 * sum(map(bool, rows)):
+    found = sum(map(bool, rows))
+    if 2 * sum(len(own) == 1 for own in rows) <= found or found < seldom * len(listing.rows):
         return None
     values = [
         value if not is_seen(value) else UNCLEAR if own else ABSENT
@@ -312,7 +317,7 @@ def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> I
         if (
             where
             and len(passing) < len(part.values)
-            and (pick := only_element(listing, where, passing))
+            and (pick := only_element(listing, where, passing, 0.5 if scope.conversations else 0.2))
         ):
             yield pick
 

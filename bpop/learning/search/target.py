@@ -46,7 +46,7 @@ class Target:
             # What a pick would have given is at least known to be in its list.
             unknown = self._slips[row] - 1 if getattr(column, "listing", None) else self._bits[row]
             bits += unknown if value is UNKNOWN else self._slips[row]
-            wrong |= is_seen(value) << row
+            wrong |= (is_seen(value) and value is not None) << row
             missed += value is not UNKNOWN
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)
 

@@ -14,7 +14,10 @@ REGULAR = 0.9  # of the cases; a second way to read the same tool stays only if 
 
 
 def mark_checks(facts: Facts, writes: Sequence[Step]) -> None:
-    """A read vouches for a write if agents made it before that write in every case."""
+    """A read vouches for a write if agents made it before that write in every case.
+
+    Before a write that is asked for, it was more likely made to have something to choose from.
+    """
     for step in (step for step in facts.steps.values() if step.reads):
         firsts = {
             row: own[0]
@@ -23,6 +26,7 @@ def mark_checks(facts: Facts, writes: Sequence[Step]) -> None:
         }
         step.vouches = any(
             len(write.calls) > 1
+            and not write.asks
             and all(firsts.get(row, own[0]) < own[0] for row, own in write.calls.items())
             for write in writes
         )

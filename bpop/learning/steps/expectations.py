@@ -38,7 +38,11 @@ def expect(step: Step, facts: Facts, *, feeds: bool, surveyed: bool) -> None:
         results = [result for row in rows for _, result in step.seen[row]]
     if step.reads and feeds and not step.ways.pages and _were_whole(results):
         step.expect = t.applying("is_whole", t.Reply())
-    if len(rows) >= 2 and results and not (step.loop and step.reads and feeds):
+    if (
+        len(rows) >= 2
+        and results
+        and not (step.loop and step.reads and (feeds or not step.vouches))
+    ):
         check = step.reads and not feeds and step.vouches
         often = len(rows) >= min(MANY, sum(case.solved for case in facts.cases)) and not surveyed
         varied = len(set(map(identity, results))) >= MANY and step.reads and not surveyed
