@@ -22,6 +22,7 @@ from bpop.inference.settings import Settings
 from bpop.traces.log import Log
 from executors.journal.file import read_journal
 from harness.store import Store
+from tests.executors.engine.test_resuming_sequences import EFFECTS, cluster
 
 EXAMPLE = Path(__file__).parents[2] / "docs/example/refunds"
 SHOP = f"python:{EXAMPLE / 'tools.py'}"
@@ -138,3 +139,23 @@ def test_a_recording(v2):
     (trace,) = read_traces(v2 / "recording.jsonl")
     assert (trace.request, trace.status) == ("Trace order A-17", "success")
     assert (trace.calls[0].action, trace.calls[0].read_only) == ("get_order", True)
+
+
+@pytest.fixture
+def v3(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("v3"), tmp_path / "v3")
+
+
+def test_a_plan_and_a_posterior_with_wordings(v3):
+    plan = Plan.load(v3 / "plan.json")
+    assert json.loads(plan.to_json()) == json.loads((v3 / "plan.json").read_text())
+    assert Posterior.load(v3 / "posterior.npz").plan().wordings == plan.wordings
+    requests = ("Order A-2001 came broken. Refund my Amex.", "Where is order A-2001?")
+    reports = [executors.run(plan, SHOP, request=own, journals=None) for own in requests]
+    assert [report["status"] for report in reports] == ["success", "handed_back"]
+
+
+def test_a_journal_that_stops_inside_a_body_after_several_pages(v3):
+    effects = {}
+    report = executors.run(None, cluster(effects), journals=v3 / "runs", resume="stored")
+    assert (report["status"], [*effects.values()]) == ("success", EFFECTS[4:])

@@ -31,8 +31,8 @@ def test_without_its_inputs_the_sweep_says_what_to_get(cli, tmp_path):
 
 def test_identity_covers_what_bears_on_a_result():
     base = {job.id for job in jobs()}
-    assert len(base) == 3 * 3 * 4
-    assert len(base - {job.id for job in jobs("agents.trials=5")}) == 3 * 3
+    assert len(base) == 4 * 2 * 4
+    assert len(base - {job.id for job in jobs("agents.trials=5")}) == 4 * 2
     assert base > {job.id for job in jobs("agents.runs=10", "output_dir=elsewhere")}
     assert not base & {job.id for job in jobs("agents.cases=11")}
 

@@ -1,7 +1,6 @@
 import json
 import sys
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -10,7 +9,7 @@ from bpop.errors import InputError
 from executors.backends import BackendSpec
 from harness.agents import Habits, Procedure, Telecom, ToolError, Write, telecom
 from harness.agents.disguise import Disguise
-from harness.agents.parts import KINDS
+from harness.agents.procedures import KINDS
 
 RUNS = Path(__file__).parents[3] / "shared/agents/telecom.jsonl"
 
@@ -19,8 +18,10 @@ def replay(sandbox, record, calls):
     sandbox.reset(record)
     results = []
     for call in calls:
-        with suppress(ToolError):
+        try:
             results.append(sandbox.tools[call["action"]](**call["params"]))
+        except ToolError as error:
+            results.append({"error": str(error)})
     return results
 
 
@@ -72,10 +73,7 @@ def test_new_lists_are_longer_than_any_logged():
         return len(*listing(account).values())
 
     logged = [length(r, r["calls"][0]["params"]["email"]) for r in sandbox.logs(40)]
-    new = [
-        length(case.record, next(w for w in case.request.split() if "@" in w).rstrip("."))
-        for case in sandbox.cases(40)
-    ]
+    new = [length(case.record, case.values["email"]) for case in sandbox.cases(40)]
     assert max(logged) < min(new)
 
 

@@ -159,3 +159,44 @@ def test_sources_that_the_logs_cannot_tell_apart_must_agree():
     plan = learn(logs(logged))
     assert run(plan, {"get_order": {"billed": 9, "paid": 9}}) == ("success", [("refund", 9)])
     assert run(plan, {"get_order": {"billed": 9, "paid": 4}}) == ("handed_back", [])
+
+
+def test_a_part_of_a_stated_value_and_a_time_in_seconds():
+    def logged(n, draw):
+        now, address = 1_741_000_000 + 86_400 * n, f"p{n}@firm{n}.example"
+        due = now + 86_400 * draw.choice([-30, -3, 4, 50])
+        calls = [
+            call("get_account", {"due_date": due}, domain=f"firm{n}.example"),
+            *["remind"] * (due < now),
+        ]
+        return {"request": f"Check on {address}", "now": f"{day(n)}T12:00:00Z", "calls": calls}
+
+    plan, asked = learn(logs(logged, 30)), {"request": "Check on a@b.example", "now": "2030-01-01"}
+    for due, made in ((1_800_000_000, [("remind",)]), (1_900_000_000, [])):
+        reads = {
+            "get_account": lambda domain, due=due: (
+                {"due_date": due} if domain == "b.example" else None
+            )
+        }
+        assert run(plan, reads, **asked) == ("success", made)
+
+
+def test_free_text_is_the_commonest_wording_for_its_outcome():
+    def logged(n, draw):
+        name, paid = f"A-{n}00", n % 3 > 0
+        wordings = (
+            ["{} is paid.", "{} is paid.", "Got the money for {}."]
+            if paid
+            else ["{} is overdue.", "{} is overdue.", "Please pay {}."]
+        )
+        calls = [
+            call("get_bill", {"paid": paid}, id=name),
+            call("post", text=draw.choice(wordings).format(name)),
+        ]
+        return {"request": f"Report on {name}", "calls": calls}
+
+    plan = learn(logs(logged, 45))
+    for paid, text in ((True, "A-1 is paid."), (False, "A-1 is overdue.")):
+        assert run(plan, {"get_bill": {"paid": paid}}, request="Report on A-1")[1] == [
+            ("post", text)
+        ]

@@ -178,3 +178,41 @@ def test_a_rehearsal_keeps_the_tests_though_verify_cannot_see_them():
 
     plan = executors.rehearse([release(n) for n in range(12)], [bash], reset=reset, verify=verify)
     assert ("bash(pytest)" in plan.actions, plan.diagnostics["rehearsal"]["passed"]) == (True, 12)
+
+
+def test_the_values_of_statements_are_looped_over_and_computed():
+    def logged(n):
+        rows = [[f"sku-{n}{k}beef", 3 + n + k * k, 40 + 7 * k + n * n] for k in range(2 + n % 3)]
+        orders = (
+            f"INSERT INTO orders (sku, qty) VALUES ('{sku}', {par - held})"
+            for sku, held, par in rows
+        )
+        first = call("query", {"rows": rows}, sql="SELECT sku, held, par FROM stock")
+        return [first, *(call("query", sql=own + ";" * (n % 4 == 0)) for own in orders)]
+
+    sent = []
+    run(
+        learn([logged(n) for n in range(12)]),
+        {"query": lambda sql: sent.append(sql) or {"rows": [["o'k", 1, 9]]}},
+    )
+    assert sent[1:] == ["INSERT INTO orders (sku, qty) VALUES ('o''k', 8)"]
+
+
+def test_pages_are_followed_through_a_url():
+    def answer(items, url, **_):
+        page = int(parse_qs(urlsplit(url).query).get("page", [1])[0])
+        return {"items": items[2 * page - 2 : 2 * page], "has_more": bool(items[2 * page :])}
+
+    def logged(n):
+        items, url = (
+            [f"doc-{n}{k}beef" for k in range(1 + n % 5)],
+            "https://a.example/docs?state=old",
+        )
+        urls = [url + f"&page={page}" * (page > 1) for page in range(1, (len(items) + 3) // 2)]
+        reads = (call("http", answer(items, own), method="GET", url=own) for own in urls)
+        return [*reads, *(call("archive", id=own) for own in items)]
+
+    runs, items = [logged(n) for n in range(10)], [*"abcdefg"]
+    ended = run(plan := learn(runs), {"http": lambda **params: answer(items, **params)})
+    assert ended == ("success", [("archive", own) for own in items])
+    assert bpop.check(plan, runs).counts["same"] == 10

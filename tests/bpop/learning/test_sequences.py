@@ -318,3 +318,21 @@ def test_the_hint_of_a_hand_back_works(cli, tmp_path):
     assert "not among those on offer" in cli(*hint[:-1], "card_id=stolen").out
     report = cli(*hint[:-1], f"card_id={card}", "--json").json
     assert (report["status"], report["calls"][-1]["params"]["card_id"]) == ("success", card)
+
+
+def test_a_later_step_of_a_body_keeps_to_the_elements_that_the_first_took():
+    def logged(n):
+        nodes = [{"id": own, "old": (n + k) % 3 > 0} for k, own in enumerate(ids("node", n, 4))]
+        writes = (
+            call(w, {"id": x["id"]}, id=x["id"])
+            for x in nodes
+            if x["old"]
+            for w in ("drain", "patch")
+        )
+        return [call("list_nodes", nodes), *writes]
+
+    reads = {
+        "list_nodes": [{"id": "a", "old": False}, {"id": "b", "old": True}],
+        "drain": lambda id: {"id": id},
+    }
+    assert run(learn([logged(n) for n in range(9)]), reads) == ("success", [("patch", "b")])

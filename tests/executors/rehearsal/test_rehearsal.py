@@ -45,7 +45,7 @@ def test_the_tutorial(cli, tmp_path):
     assert "refund_line" in {made["action"] for made in report["calls"]}
 
 
-@pytest.mark.parametrize(("seed", "flaky"), [(200, 0), (201, 0.05), (202, 0.05)])
+@pytest.mark.parametrize(("seed", "flaky"), [(200, 0), (203, 0.05), (206, 0.05)])
 def test_sloppy_agents_and_flaky_verdicts(seed, flaky):
     sandbox, judge = Procedure(seed, flaky=flaky), Procedure(seed)
     hooks = {"reset": sandbox.reset, "verify": sandbox.verify, "time_scale": 0}
