@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import permutations
 from typing import Any
 
@@ -15,6 +16,7 @@ from bpop.files.storage import PathLike
 from bpop.learning.cases import World, key_of
 from bpop.learning.conventions import Conventions
 from bpop.learning.conventions.paging import Cut
+from bpop.learning.likeness import is_alike
 from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
 from bpop.learning.verdicts import OUTCOMES as OUTCOMES
 from bpop.learning.verdicts import Check, Outcome, Verdict
@@ -26,8 +28,8 @@ from bpop.plan.folder import load_plans
 from bpop.plan.model import Plan
 from bpop.plan.reading import NotUnderstood, read_alone, read_request
 from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
-from bpop.plan.values import decoded, identity, loose, same
-from bpop.privacy.redact import MASK, Redactor
+from bpop.plan.values import identity, same
+from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
 from bpop.traces.model import Call, Trace
 from bpop.traces.readers import read_traces
@@ -291,9 +293,11 @@ class _Replay:
     ) -> Any:
         """In a body, a read is one of those made between the latest write and the next."""
         rule, tool = self._plan.rule(action), self._plan.tool(action)
-        alike = [
-            at for at in self._by_tool[tool] if self._is_alike(action, self._calls[at], call.params)
-        ]
+        free = {
+            own.removeprefix(action) for own in self._replayer.prose if own.startswith(f"{action}.")
+        }
+        like = partial(is_alike, call.params, free, self._known.request, self._reads(tool))
+        alike = [at for at in self._by_tool[tool] if like(self._calls[at])]
         if in_turn and self._reads(tool) and self._latest is not None:
             end = min((at for at in self._writes if at > self._latest), default=len(self._calls))
             alike = [at for at in alike if self._latest < at < end] or [
@@ -336,24 +340,6 @@ class _Replay:
                 return result
         raise Unrecorded(f"the agent stopped calling {tool} before the plan would have")
 
-    def _is_alike(self, action: str, logged: Call, params: dict[str, Any]) -> bool:
-        if logged.params is None or (
-            self._reads(logged.action) and key_of("", logged.params) == key_of("", params)
-        ):
-            return True
-        return self._are_alike(action, dict(logged.params), params)
-
-    def _are_alike(self, name: str, logged: Any, planned: Any) -> bool:
-        """Any text is like another where agents worded it as they liked."""
-        if isinstance(logged, dict) and isinstance(planned, dict):
-            return logged.keys() == planned.keys() and all(
-                self._are_alike(f"{name}.{key}", logged[key], planned[key]) for key in planned
-            )
-        spelled = type(planned) in (int, float) and "(" in name and logged == str(planned)
-        return (
-            spelled or name in self._replayer.prose or _alike(logged, planned, self._known.request)
-        )
-
     def _predates(self, position: int, actions: Sequence[str]) -> bool:
         """Whether a logged read came before a write that the plan's read has to follow."""
         tools = set(map(self._plan.tool, actions))
@@ -380,17 +366,6 @@ def _with_whole_bodies(plan: Plan, order: PartialOrder) -> list[str]:
     later = {action for body in plan.bodies for action in body[1:]}
     sequence = PartialOrder.from_edges(edges, plan.actions).linear_extension()
     return [action for action in sequence if action not in later]
-
-
-def _alike(logged: Any, planned: Any, request: str | None) -> bool:
-    """JSON text may be spaced otherwise, a log may have masked a secret, and an agent may have
-    changed the letter case of a phrase that the request gave."""
-    quoted = isinstance(planned, str) and " " in planned and planned in (request or "")
-    return (
-        logged == MASK
-        or same(decoded(logged), decoded(planned))
-        or (quoted and loose(logged) == loose(planned))
-    )
 
 
 def _unsteady(runs: Sequence[Trace], effects: Effects) -> set[str]:

@@ -153,6 +153,12 @@ class Request:
                 yield from self._taken(hole, end, self.text[tokens[at - 1].end : tokens[end].start])
         elif self.keys[at] == BREAK:
             return
+        elif (
+            self.keys[at] == QUOTE
+            and hole.kind in ("words", "code")
+            and not (hole.among or hole.many)
+        ):
+            yield from self._in_quotes(hole, at)
         elif hole.kind == "line":
             rest = self.text[start:].partition("\n")[0].rstrip()
             line = rest if hole.words > 1 else rest.split()[0].rstrip(".,;")
@@ -169,6 +175,15 @@ class Request:
                 if hole.many and not taken and hole.kind != "date":
                     return
                 yield from taken
+
+    def _in_quotes(self, hole: Hole, at: int) -> Iterator[tuple[int, Any]]:
+        """Quotation marks make one name of whatever they enclose."""
+        if QUOTE in self.keys[at + 2 :]:
+            end = self.keys.index(QUOTE, at + 1)
+            text = self.text[self.tokens[at].end : self.tokens[end].start]
+            prefixes = tuple(shape.partition("*")[0] for shape in hole.shapes) or ("",)
+            if text.strip() and "\n" not in text and text.startswith(prefixes):
+                yield end + 1, text
 
     def _taken(self, hole: Hole, end: int, text: str) -> Iterator[tuple[int, Any]]:
         parts = split_list(text) if hole.many else [text]

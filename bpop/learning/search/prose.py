@@ -7,7 +7,7 @@ has its own commonest text; where the facts only hint at a difference, the text 
 import re
 from collections.abc import Sequence
 
-from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import Scope
 from bpop.learning.search.rules import best_rule
 from bpop.learning.search.score import MARGIN, chance_bits
@@ -30,8 +30,12 @@ def is_prose(target: Target) -> bool:
         return False
     lengths = [len(value.split()) for value in target.seen]
     sentences = any(value.endswith((".", "!")) for value in target.seen)
-    named = bool(PROSE.search(target.name)) or sentences
-    return min(lengths) >= LONG or (named and 2 * sum(n > 1 for n in lengths) > len(lengths))
+    named = (
+        PROSE.search(target.name)
+        or sentences
+        or ("reason" in target.name and len(target.counts) > MAX_CATEGORIES)
+    )
+    return min(lengths) >= LONG or (bool(named) and 2 * sum(n > 1 for n in lengths) > len(lengths))
 
 
 def usual_text(scope: Scope, target: Target, scored: Sequence[Scored]) -> t.Source | None:

@@ -103,7 +103,7 @@ def _between(writes: list[Step], rounds: Rounds, facts: Facts) -> Iterator[Step]
         for write in writes:
             series = _after(step, write, rounds, facts)
             own = {(row, at) for (row, _), ats in series.items() for at in ats}
-            if not own - claimed or not (member := _member(step, write, series, facts)):
+            if not own - claimed or not (member := _member(step, write, series, rounds, facts)):
                 continue
             claimed |= own
             for (row, number), ats in series.items():
@@ -155,7 +155,7 @@ def _after(
 
 
 def _member(
-    step: Step, write: Step, series: dict[tuple[int, int], list[int]], facts: Facts
+    step: Step, write: Step, series: dict[tuple[int, int], list[int]], rounds: Rounds, facts: Facts
 ) -> Step | None:
     """`step` itself if these are all its calls, and otherwise a copy. None for an idle read."""
     calls: dict[int, list[int]] = defaultdict(list)
@@ -176,7 +176,11 @@ def _member(
     polls = [(row, ats) for (row, _), ats in series.items()]
     if step.reads and not member.until and (poll := until_from(polls, facts)):
         member.until, member.tallies["until"] = poll
-    expect_of(member, [facts.cases[row].calls[ats[-1]].result for row, ats in polls], facts)
+    # What it said of a case's last element may be why the agent went no further.
+    followed = [
+        (row, ats) for (row, number), ats in series.items() if number + 1 < len(rounds[row])
+    ]
+    expect_of(member, [facts.cases[row].calls[ats[-1]].result for row, ats in followed], facts)
     if step.reads and not (whole or member.until or member.expect):
         return None
     member.is_copy = not whole

@@ -4,11 +4,9 @@ A rule never reads a record's other fields.
 """
 
 import math
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 from bpop.learning.cases import Case, Corpus, key_of
@@ -32,17 +30,20 @@ from bpop.learning.search.picks import Picked, named_elements, only_element
 from bpop.learning.search.score import FIELD, STATED, UNLIKELY
 from bpop.learning.search.totals import series_of
 from bpop.learning.search.values import siblings
+from bpop.learning.steps.results import (
+    alternatives,
+    cap_of,
+    found_or_made,
+    limit_of,
+    prefer_exit_code,
+    repeats,
+    shape_of,
+)
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
-from bpop.plan.failures import exit_code_of
 from bpop.plan.functions import VALUES
-from bpop.plan.values import decoded, is_keyed, loose, name_of
-
-LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
-_LIMIT = re.compile(
-    r"limit|max.?(results|items|count)|page.?size|per.?page|^(top|first|count)$", re.I
-)
+from bpop.plan.values import decoded, is_keyed, loose, name_of, parts_of
 
 
 class Facts:
@@ -134,7 +135,7 @@ class Facts:
             )
             for path, own in fields.items()
         ]
-        _prefer_exit_code(step, columns)
+        prefer_exit_code(step, columns)
         self.add_columns([c for c in columns or [whole] if not self._is_echo(c, step)], step)
         if not (self.flat or step.reads or step.share == 1):
             own = [c for c in self.scope.columns if c.steps == (step.name,)]
@@ -143,7 +144,7 @@ class Facts:
                 for c in self.scope.columns
                 if c.steps and all(self.steps[s].reads for s in c.steps)
             ]
-            self.add_columns(_found_or_made(found, own))
+            self.add_columns(found_or_made(found, own))
         if not self.flat:
             self._add_alternative(step, whole)
             computed = t.Join | t.Apply | t.First if step.reads else t.Apply
@@ -187,7 +188,7 @@ class Facts:
         self, whole: Column, step: Step | None = None, *, nested: bool = False
     ) -> None:
         lengths = self._lengths(whole, step)
-        cap = _cap(lengths) or _limit(step, max(lengths, default=0))
+        cap = cap_of(lengths) or limit_of(step, max(lengths, default=0))
         cap = None if step and step.ways.pages else cap
         listing = Listing(whole, cap=cap, lookup=max(lengths, default=0) <= 1)
         self.scope.listings.append(listing)
@@ -220,10 +221,10 @@ class Facts:
         pairs = zip(listing.owners, listing.elements, strict=True)
         replies = [read(root, known[row], Focus(element)) for row, element in pairs]
         listing.add_parts(root, replies, (step.name,), bits)
-        added = [part for part in listing.parts[first:] if not _repeats(part, listing.elements)]
+        added = [part for part in listing.parts[first:] if not repeats(part, listing.elements)]
         listing.parts[first:] = added
-        _prefer_exit_code(step, added)
-        listing.parts += [] if step.reads else _found_or_made(listing.parts[:first], added)
+        prefer_exit_code(step, added)
+        listing.parts += [] if step.reads else found_or_made(listing.parts[:first], added)
         for part in added:
             self._add_nested(t.Output(action=step.name), part)
         picks = {
@@ -248,7 +249,7 @@ class Facts:
             planned = [values_of(step.inputs, known, Focus(element)) for element in elements]
         except Unbound:
             elements, planned = [], []
-        positions = [case.positions.get(key_of(step.tool, params), []) for params in planned]
+        positions = [_calls_like(step, params, case, own) for params in planned]
         if step.loop and step.reads and not step.until:
             positions = [[at for at in ats if not self._written_to(case, at)] for ats in positions]
         if not step.loop and own:
@@ -333,72 +334,26 @@ class Facts:
             overlap = sum(
                 is_seen(a) and is_seen(b) for a, b in zip(column.values, whole.values, strict=True)
             )
-            alike = column.seen and _shape(column.seen) == _shape(whole.seen)
+            alike = column.seen and shape_of(column.seen) == shape_of(whole.seen)
             if alike and 4 * overlap <= min(len(column.seen), len(whole.seen)):
                 group.insert(-1, column)
         if len(group) > 1:
-            self.add_columns(list(_alternatives(group)))
+            self.add_columns(list(alternatives(group)))
 
 
-def _prefer_exit_code(step: Step, columns: Sequence[Column]) -> None:
-    """Where a command may fail, whatever else it says follows from that."""
-    for column in columns if step.ways.exit_codes else ():
-        column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
+def _calls_like(step: Step, params: dict[str, Any], case: Case, own: list[int]) -> list[int]:
+    """The positions of the case's calls with these arguments, however their free text is worded."""
+    if not step.prose:
+        return case.positions.get(key_of(step.tool, params), [])
 
-
-def _found_or_made(found: Sequence[Column], made: Sequence[Column]) -> list[Column]:
-    """For each field that a lookup gave in some rows and a write in the others, either."""
-
-    def are_apart(one: Column, other: Column) -> bool:
-        pairs = list(zip(one.values, other.values, strict=True))
-        stands_in = any(a is ABSENT and is_seen(b) for a, b in pairs)
-        return stands_in and not any(is_seen(a) and is_seen(b) for a, b in pairs)
-
-    return [
-        grammar.first_of(pair)
-        for pair in product(found, made)
-        if pair[0].steps and pair[0].seen and pair[0].name and pair[1].name.endswith(pair[0].name)
-        if are_apart(*pair)
-    ]
-
-
-def _repeats(part: Column, elements: Sequence[Any]) -> bool:
-    return all(
-        own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own)
-    )
-
-
-def _cap(lengths: Counter[int]) -> int | None:
-    """The length at which lists pile up, and which none exceeds."""
-    most = max(lengths, default=0)
-    piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], lengths.total() / 10, 1)
-    return most if piled and most % LEAST_PAGE == 0 else None
-
-
-def _limit(step: Step | None, longest: int) -> int | None:
-    """The length at which a step itself asks for its list to be cut, if none was that long."""
-    for name, source in step.inputs.items() if step else ():
-        size = source.value if isinstance(source, t.Constant) else None
-        if _LIMIT.search(name) and type(size) is int and size > longest:
-            return size
-    return None
-
-
-def _alternatives(group: Sequence[Column]) -> Iterator[Column]:
-    fields = [fields_of(column.values) for column in group]
-    for path in (path for path in fields[0] if all(path in own for own in fields)):
-        parts = (
-            replace(
-                column,
-                term=t.Output(action=column.steps[0], path=path),
-                values=own[path],
-                name=name_of(path),
-            )
-            for column, own in zip(group, fields, strict=True)
+    def essence(arguments: Any) -> set[Any]:
+        leaves = (
+            own for own in parts_of(dict(arguments or {}), "whole") if not isinstance(own[1], dict)
         )
-        yield grammar.first_of(list(parts))
+        return {
+            (path, loose(v))
+            for path, v in leaves
+            if not ".".join(map(str, path)).startswith(tuple(step.prose))
+        }
 
-
-def _shape(values: Sequence[Any]) -> Any:
-    value = next((value for value in values if value), None)
-    return frozenset(value) if isinstance(value, dict) and not is_keyed(value) else type(value)
+    return [at for at in own if essence(case.calls[at].params) == essence(params)]

@@ -136,6 +136,18 @@ class Guards:
             condition = t.Or(of=(condition, t.And(of=(cause.condition, _question(step)))))
         self._adopt(step, condition, fit)
         self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
+        self._gate(step, atoms, yes, no & ~fit.true & ~fit.false)
+
+    def _gate(self, step: Step, atoms: list[Atom], yes: int, unseen: int) -> None:
+        """An agent that did not look may have had a reason to stop sooner. Then so has the plan."""
+        gate = best_rule(atoms, yes, unseen, "necessary", most=2)
+        if (
+            gate
+            and gate.saved > self._facts.scope.bar
+            and 2 * gate.false.bit_count() > unseen.bit_count()
+        ):
+            self._freshness.adopt(gate.condition, _columns(gate))
+            step.when = t.all_of(gate.condition, step.when)
 
     def _avoid(self, step: Step, atoms: list[Atom], slips: int, others: int) -> None:
         if cause := mark_of(atoms, slips, others):
@@ -193,7 +205,8 @@ class Guards:
         if step.loop and not isinstance(step.loop.over, t.Slot):
             each = t.Each(over=step.loop.over, where=step.loop.where, make=t.Item())
             # To have looked by another route is no evidence. Not to have looked at all is.
-            tools = {facts.steps[name].tool for name in t.steps_read(step.loop.over)[-1:]}
+            sources = [*t.steps_read(step.loop.over)[-1:], *t.steps_read(step.loop.where)]
+            tools = {facts.steps[name].tool for name in sources}
             blind = (not tools <= {call.action for call in case.calls} for case in facts.cases)
             lists = zip((read(each, known) for known in facts.known), blind, strict=True)
             no &= mask_of(

@@ -336,3 +336,34 @@ def test_a_later_step_of_a_body_keeps_to_the_elements_that_the_first_took():
         "drain": lambda id: {"id": id},
     }
     assert run(learn([logged(n) for n in range(9)]), reads) == ("success", [("patch", "b")])
+
+
+@pytest.mark.parametrize("looped", [False, True])
+def test_a_reason_to_stop_before_looking_guards_the_write(looped):
+    def logged(n):
+        zones = ids("zone", n, 3)
+        calls = [call("get_forecast", {"rain": n % 3 == 0}), call("list_zones", zones)]
+        for k, zone in enumerate(zones if n % 3 and looped else zones[: n % 3 > 0]):
+            dry, named = (n // 3 + k) % 2 == 0, {"id": zone} if looped else {}
+            calls += [call("get_soil", {"dry": dry}, **named), *[call("water", **named)] * dry]
+        return calls
+
+    plan, reads = (
+        learn([logged(n) for n in range(30)]),
+        {"list_zones": ["a"], "get_soil": {"dry": True}},
+    )
+    ended = [run(plan, reads | {"get_forecast": {"rain": rain}}) for rain in (True, False)]
+    assert [(status, len(made)) for status, made in ended] == [("success", 0), ("success", 1)]
+
+
+def test_a_check_after_which_the_agent_went_no_further_stops_the_body():
+    def logged(n):
+        calls = [call("list_nodes", nodes := ids("node", n, 3))]
+        for k, node in enumerate(nodes):
+            well = not (n % 10 == 0 and k == 2)
+            calls += [call("patch", id=node), call("get_health", {"well": well}, id=node)]
+            calls += [call("enable", id=node)] * well
+        return calls
+
+    reads = NODES | {"get_health": lambda id: {"well": id != "a"}}
+    assert run(learn([logged(n) for n in range(20)]), reads) == ("handed_back", [("patch", "a")])

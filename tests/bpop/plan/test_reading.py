@@ -34,6 +34,8 @@ PLANS = {
     [
         ("Hi! Could you delete my last email from nadia? Thanks.", ("delete", {"name": "nadia"})),
         ("DELETE MY LAST EMAIL FROM NADIA", ("delete", {"name": "nadia"})),
+        ("Delete my last email from Ana de la Cruz", ("delete", {"name": "Ana de la Cruz"})),
+        ('Delete my last email from "ops and sales"', ("delete", {"name": "ops and sales"})),
         ("void INV-1, INV-2 and INV-3", ("void", {"ids": ["INV-1", "INV-2", "INV-3"]})),
         ("Pay a@b.example $1,250.50", ("pay", {"who": "a@b.example", "amount": 1250.5})),
         ("Reply with “No, and don't ask.”", ("note", {"text": "No, and don't ask."})),

@@ -1,0 +1,90 @@
+"""What results show beyond their fields: where lists are cut, and what stands in for what."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+from bpop.learning.search import grammar
+from bpop.learning.search.columns import (
+    ABSENT,
+    Column,
+    fields_of,
+    is_seen,
+)
+from bpop.learning.search.score import UNLIKELY
+from bpop.learning.steps.step import Step
+from bpop.plan import terms as t
+from bpop.plan.failures import exit_code_of
+from bpop.plan.values import is_keyed, name_of
+
+LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
+_LIMIT = re.compile(
+    r"limit|max.?(results|items|count)|page.?size|per.?page|^(top|first|count)$", re.I
+)
+
+
+def prefer_exit_code(step: Step, columns: Sequence[Column]) -> None:
+    """Where a command may fail, whatever else it says follows from that."""
+    for column in columns if step.ways.exit_codes else ():
+        column.bits += UNLIKELY * (exit_code_of({column.name: 0}) is None)
+
+
+def found_or_made(found: Sequence[Column], made: Sequence[Column]) -> list[Column]:
+    """For each field that a lookup gave in some rows and a write in the others, either."""
+
+    def are_apart(one: Column, other: Column) -> bool:
+        pairs = list(zip(one.values, other.values, strict=True))
+        stands_in = any(a is ABSENT and is_seen(b) for a, b in pairs)
+        return stands_in and not any(is_seen(a) and is_seen(b) for a, b in pairs)
+
+    return [
+        grammar.first_of(pair)
+        for pair in product(found, made)
+        if pair[0].steps and pair[0].seen and pair[0].name and pair[1].name.endswith(pair[0].name)
+        if are_apart(*pair)
+    ]
+
+
+def repeats(part: Column, elements: Sequence[Any]) -> bool:
+    return all(
+        own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own)
+    )
+
+
+def cap_of(lengths: Counter[int]) -> int | None:
+    """The length at which lists pile up, and which none exceeds."""
+    most = max(lengths, default=0)
+    piled = lengths[most] > max(lengths[most - 1] + lengths[most - 2], lengths.total() / 10, 1)
+    return most if piled and most % LEAST_PAGE == 0 else None
+
+
+def limit_of(step: Step | None, longest: int) -> int | None:
+    """The length at which a step itself asks for its list to be cut, if none was that long."""
+    for name, source in step.inputs.items() if step else ():
+        size = source.value if isinstance(source, t.Constant) else None
+        if _LIMIT.search(name) and type(size) is int and size > longest:
+            return size
+    return None
+
+
+def alternatives(group: Sequence[Column]) -> Iterator[Column]:
+    fields = [fields_of(column.values) for column in group]
+    for path in (path for path in fields[0] if all(path in own for own in fields)):
+        parts = (
+            replace(
+                column,
+                term=t.Output(action=column.steps[0], path=path),
+                values=own[path],
+                name=name_of(path),
+            )
+            for column, own in zip(group, fields, strict=True)
+        )
+        yield grammar.first_of(list(parts))
+
+
+def shape_of(values: Sequence[Any]) -> Any:
+    value = next((value for value in values if value), None)
+    return frozenset(value) if isinstance(value, dict) and not is_keyed(value) else type(value)
