@@ -22,6 +22,7 @@ from bpop.plan.values import Path, elements_of, loose, parts_of
 
 Round = dict[Step, list[int]]  # the positions of the calls for one element, by step
 Rounds = dict[int, list[Round]]  # by case
+Series = dict[tuple[int, int], list[int]]  # the positions of some calls, by case and round
 
 
 def form_bodies(facts: Facts, writes: Sequence[Step]) -> list[list[Step]]:
@@ -100,62 +101,64 @@ def _between(writes: list[Step], rounds: Rounds, facts: Facts) -> Iterator[Step]
         walks = bool(step.loop and writes[0].loop and step.loop.over == writes[0].loop.over)
         if not (step.reads and walks) and (step.loop or not _recurs(step, rounds, facts)):
             continue
-        for write in writes:
-            series = _after(step, write, rounds, facts)
+        leading = {} if step.reads else _leading(step, rounds, facts)
+        for write in writes[:1] if leading else writes:
+            series = leading or _after(step, write, rounds, facts)
             own = {(row, at) for (row, _), ats in series.items() for at in ats}
-            if not own - claimed or not (member := _member(step, write, series, rounds, facts)):
-                continue
-            claimed |= own
-            for (row, number), ats in series.items():
-                rounds[row][number][member] = ats
-            yield member
+            name = f"{step.name} ({'before' if leading else 'after'} {write.name})"
+            if own - claimed and (member := _member(name, step, write, series, rounds, facts)):
+                claimed |= own
+                for (row, number), ats in series.items():
+                    rounds[row][number][member] = ats
+                yield member
 
 
 def _recurs(step: Step, rounds: Rounds, facts: Facts) -> bool:
     """Whether its one call was made again and again, mostly between an element and the next."""
+    calls = {row: _positions(step, row, facts) for row in rounds}
     gaps = [
-        any(_first(a) < at < _first(b) for at in _positions(step, row, facts))
+        any(_first(a) < at < _first(b) for at in calls[row])
         for row, own in rounds.items()
         for a, b in pairwise(own)
     ]
-    return (
-        len(gaps) > 1
-        and 2 * sum(gaps) > len(gaps)
-        and step.share > 0
-        and _repeats(step, rounds, facts)
-    )
+    # A poll for something else may run alongside the loop, but will not keep step with it.
+    in_step = not step.until or all(len(calls[row]) >= len(own) for row, own in rounds.items())
+    repeated = any(len(own) > 1 for own in calls.values())
+    return repeated and in_step and 2 * sum(gaps) > len(gaps) > 1
 
 
-def _repeats(step: Step, rounds: Rounds, facts: Facts) -> bool:
-    return any(len(_positions(step, row, facts)) > 1 for row in rounds) and (
-        not step.until
-        or all(len(_positions(step, row, facts)) >= len(own) for row, own in rounds.items())
-    )
+def _leading(step: Step, rounds: Rounds, facts: Facts) -> Series:
+    """The call that comes just before each round, if all have one and none follows the last."""
+    found: Series = {}
+    for row, own in rounds.items():
+        calls, ends = _positions(step, row, facts), [-1, *map(_last, own)]
+        for number, each in enumerate(own):
+            found[row, number] = [at for at in calls if ends[number] < at < _first(each)]
+        if max(calls, default=0) > ends[-1]:
+            return {}
+    return found if all(found.values()) else {}
 
 
-def _after(
-    step: Step, write: Step, rounds: Rounds, facts: Facts
-) -> dict[tuple[int, int], list[int]]:
+def _after(step: Step, write: Step, rounds: Rounds, facts: Facts) -> Series:
     """By case and round, the calls like `step`'s from `write` up to the body's next write.
 
     Nothing, unless most rounds have some. For the last element there may be none to wait for.
     """
-    found, made = dict[tuple[int, int], list[int]](), 0
+    found, made = Series(), 0
     for row, own in rounds.items():
         later = sorted(at for each in own for s, ats in each.items() if not s.reads for at in ats)
         for number, each in ((n, each) for n, each in enumerate(own) if write in each):
             start = each[write][-1]
             end = next((at for at in later if at > start), len(facts.cases[row].calls))
             pool = _positions(step, row, facts, _element_of(write, row, start, facts))
-            found |= (
-                {(row, number): ats} if (ats := [at for at in pool if start < at < end]) else {}
-            )
+            if ats := [at for at in pool if start < at < end]:
+                found[row, number] = ats
             made += bool(ats) or end < len(facts.cases[row].calls)
     return found if 2 * len(found) > made else {}
 
 
 def _member(
-    step: Step, write: Step, series: dict[tuple[int, int], list[int]], rounds: Rounds, facts: Facts
+    name: str, step: Step, write: Step, series: Series, rounds: Rounds, facts: Facts
 ) -> Step | None:
     """`step` itself if these are all its calls, and otherwise a copy. None for an idle read."""
     calls: dict[int, list[int]] = defaultdict(list)
@@ -163,11 +166,7 @@ def _member(
         calls[row] += ats
     made = {(row, at) for row in calls for at in step.calls.get(row, ()) if _is_own(row, at, facts)}
     whole = step.loop and made <= {(row, at) for row in calls for at in calls[row]}
-    member = (
-        step
-        if whole
-        else replace(step, name=f"{step.name} (after {write.name})", tallies={}, after=[])
-    )
+    member = step if whole else replace(step, name=name, tallies={}, after=[])
     if not whole:
         member.calls, member.until, member.seen = dict(calls), None, {}
         member.when, member.loop = write.when, write.loop

@@ -367,3 +367,15 @@ def test_a_check_after_which_the_agent_went_no_further_stops_the_body():
 
     reads = NODES | {"get_health": lambda id: {"well": id != "a"}}
     assert run(learn([logged(n) for n in range(20)]), reads) == ("handed_back", [("patch", "a")])
+
+
+def test_a_write_that_comes_before_each_element_stays_before_it():
+    def logged(n):
+        nodes = ids("node", n, 2 + n % 3)
+        return [
+            call("list_nodes", nodes),
+            *(c for x in nodes for c in (call("snapshot"), call("patch", id=x))),
+        ]
+
+    _, made = run(learn([logged(n) for n in range(8)]), NODES)
+    assert made == [own for node in "abc" for own in (("snapshot",), ("patch", node))]
