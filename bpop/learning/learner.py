@@ -166,7 +166,7 @@ def _learned(
     needed = feeding | {step.name for step in sure}
     mark_checks(facts, writes)
     for step in logged:
-        if not (step.reads and step in members):
+        if not (step.reads and step in members and (step.expect or step.name in feeding)):
             expect(step, facts, feeds=step.name in feeding, surveyed=options.rehearsed)
         if not (step.reads or step.name in feeding):  # then nothing would notice a failure
             step.ways = t.Rule()

@@ -300,9 +300,11 @@ class _Replay:
         alike = [at for at in self._by_tool[tool] if like(self._calls[at])]
         if in_turn and self._reads(tool) and self._latest is not None:
             end = min((at for at in self._writes if at > self._latest), default=len(self._calls))
-            alike = [at for at in alike if self._latest < at < end] or [
-                at for at in alike if at > end
-            ][:1]
+            alike = (
+                [at for at in alike if self._latest < at < end]
+                or [at for at in alike if at > end][:1]
+                or alike
+            )
         first = (
             self._replayer.world.call(key_of(tool, call.params))
             if not self._used & self._writes

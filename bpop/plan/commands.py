@@ -12,10 +12,12 @@ from typing import Any, Literal
 
 from bpop.privacy.sensitive import words_of
 
-Language = Literal["", "shell", "sql", "url"]
+Language = Literal["", "shell", "sql", "url", "form", "code"]
 
-_COMMAND = re.compile(r"(^| )(command|cmd|cmdline|script|argv)$")
-_SHELL = re.compile(r"\b(shell|bash|sh|zsh|exec|execute|terminal|run|ssh|cli|command)\b")
+_SHELL = re.compile(r"\b(shell|bash|sh|zsh|terminal|system|ssh|cli|cmd|command|exec|subprocess)\b")
+_SCRIPT = re.compile(r"\b(commands?|cmds?|cmdline|script|argv|args|input|code|line|text)$")
+_CODE = re.compile(r"\b(python|javascript|js|eval|repl|interpreter|graphql|cypher|powershell)\b")
+_FORM = re.compile(r"\w+=[^&\s]*(&\w+=[^&\s]*)+")
 _STATEMENT = re.compile(
     r"\s*(?:(select)\b.*?\bfrom|(insert|replace|merge)\b.*?\binto|(delete)\s+from|(update)(?=\s.*\bset\b)"
     r"|(create|alter|drop|truncate)\s+(?:table|index|view)(?:\s+if(?:\s+not)?\s+exists)?"
@@ -40,14 +42,22 @@ _MORE = ", and more"  # after the verb of a command that begins by reading, and 
 
 
 def language_of(tool: str, parameter: str, value: Any) -> Language:
-    """That of an argument which something will interpret."""
-    text = value if isinstance(value, str) else ""
-    if _COMMAND.search(words_of(parameter)) and _SHELL.search(words_of(f"{tool} {parameter}")):
-        return "sql" if _STATEMENT.match(text) else "shell"
-    if re.search(r"sql|query|statement|stmt|^q$", parameter, re.I) and _STATEMENT.match(text):
+    """That of an argument which something will interpret. "code" stands for any other language."""
+    text, ours, name = value if isinstance(value, str) else "", words_of(tool), words_of(parameter)
+    both = f"{ours} {name}"
+    if re.search(r"sql|\b(db|database|query|statement|stmt|command)\b", both) and (
+        _STATEMENT.match(text) or ("sql" in both and _STATEMENT.search(text))
+    ):
         return "sql"
-    located = re.search(r"url|uri|endpoint", parameter, re.I) or "http" in tool.lower()
-    return "url" if text.startswith(("http://", "https://", *("/",) * bool(located))) else ""
+    if _CODE.search(both) and re.search(r"\b(code|script|source|expression|query|command)$", name):
+        return "code"
+    if _SCRIPT.search(name) and (_SHELL.search(both) or name in ("commands", "script", "argv")):
+        return "shell"
+    remote = re.search(r"\b(https?|request|fetch|api|rest)\b", ours)
+    located = re.search(r"\b(url|uri|endpoint)$", name) or (remote and name in ("path", "route"))
+    if text.startswith(("http://", "https://")) or (located and "/" in text):
+        return "url"
+    return "form" if _FORM.fullmatch(text) else ""
 
 
 def named(tool: str, params: Mapping[str, Any] | None) -> str:
@@ -66,7 +76,7 @@ def named(tool: str, params: Mapping[str, Any] | None) -> str:
             case "sql":
                 return f"{tool}({_sql_verb(value)})"
             case "url" if isinstance(method := params.get("method"), str) and method.isalpha():
-                found = _URL.match(value)
+                found = _URL.match(value if "://" in value else f"/{value.lstrip('/')}")
                 return f"{tool}({method.upper()} {(found and found[1]) or '/'})"
     return tool
 
@@ -138,7 +148,9 @@ def _verb(words: list[str]) -> str:
 
 
 def _sql_verb(statement: str) -> str:
-    *keywords, table = found.groups() if (found := _STATEMENT.match(statement)) else ("",)
+    *keywords, table = found.groups() if (found := _STATEMENT.search(statement)) else ("",)
     verb = f"{next(filter(None, keywords), '').upper()} {table}".strip()
     bare = re.sub(r"'[^']*'", "", statement)
-    return verb + _MORE * bool(only_reads(verb) and _CHANGES.search(bare))
+    return verb + _MORE * bool(
+        only_reads(verb) and (_CHANGES.search(bare) or not _STATEMENT.match(statement))
+    )

@@ -255,7 +255,8 @@ def _case_of(source: t.Source, known: Known, focus: Focus) -> t.Source:
 def _paired(action: str, known: Known, element: Any) -> Any:
     results = follow(_result(action, known), (), f"the result of {action}")
     try:
-        return results[known.elements.get(action, ()).index(element)]
+        taken = list(known.elements.get(action, ()))[: len(results)]
+        return results[len(taken) - 1 - taken[::-1].index(element)]  # of equal ones, the latest
     except ValueError:
         raise Missing(f"{action} made no call for {_brief(element)}") from None
 

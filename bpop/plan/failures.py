@@ -8,11 +8,16 @@ from bpop.plan.functions import words_in
 from bpop.plan.terms import Rule
 from bpop.plan.values import decoded
 
+# What a lookup is made with, as against what it looks for: "API key not found".
+_MEANS = {"api", "key", "token", "credentials", "session", "host", "server", "route", "endpoint"}
+_MEANS |= {"command", "module", "table", "permission"}
+
 
 def is_not_found(rule: Rule, message: str | None) -> bool:
     """Whether an error has all the words of one that meant, in the logs, that nothing was there."""
     said = {*error_words(message or "")}
-    return any(said.issuperset(words.split()) for words in rule.not_found if words.strip())
+    logged = ({*words.split()} for words in rule.not_found if words.strip())
+    return any(said >= words and not (said - words) & _MEANS for words in logged)
 
 
 def error_words(message: str) -> list[str]:

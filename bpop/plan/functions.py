@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
+from itertools import starmap
 from typing import Any
 
 from bpop.plan import dates
@@ -28,7 +29,9 @@ _MORE = re.compile(
     r"|(next|continuation)_?(page_?)?(cursor|token|marker|offset)|last_?evaluated_?key",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(r"total(_?(count|size|items|results|records))?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"total(_?(count|size|items|results|records|pages))?|(num_?)?pages|page_?count", re.IGNORECASE
+)
 _TYPES = {
     bool: "boolean",
     int: "number",
@@ -79,11 +82,14 @@ def is_whole(reply: Any) -> bool:
     """
     fields = [(name_of(path), part) for path, part in parts_of(reply, lists="whole") if path]
     longest = max((len(part) for _, part in fields if isinstance(part, list)), default=None)
-    return longest is None or not any(
-        (_MORE.fullmatch(name) and part)
-        or (_TOTAL.fullmatch(name) and type(part) is int and part > longest)
-        for name, part in fields
-    )
+
+    def tells_of_more(name: str, part: Any) -> bool:
+        if type(part) is int and _TOTAL.fullmatch(name):
+            return bool(part > (1 if "page" in name.lower() else longest or 0))
+        linked = name.lower() == "link" and re.search(r"rel=\"?next", str(part))
+        return bool(linked or (part and _MORE.fullmatch(name)))
+
+    return longest is None or not any(starmap(tells_of_more, fields))
 
 
 @lru_cache(maxsize=2**14)

@@ -99,10 +99,11 @@ class Knowledge(BaseModel):
         return list(found.values())
 
     def into_bodies(self, edges: list[Pair]) -> list[Pair]:
-        """`edges`, and for each that enters a body from outside, one to the body's first step."""
+        """`edges`, and those that they imply since a body is made as a whole."""
         homes = {action: body for body in self.bodies for action in body}
         entering = ((a, homes[b][0]) for a, b in edges if b in homes and a not in homes[b])
-        return list(dict.fromkeys([*edges, *entering])) if homes else edges
+        leaving = ((homes[a][-1], b) for a, b in edges if a in homes and b not in homes[a])
+        return list(dict.fromkeys([*edges, *entering, *leaving])) if homes else edges
 
     @property
     def slots(self) -> dict[str, Slot]:

@@ -1,14 +1,17 @@
 """A read that is repeated until its list ends, and whose pages then count as one result."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from bpop.plan import terms as t
 from bpop.plan.evaluate import Focus, Known, Missing, Unbound, follow, holds, value_of
-from bpop.plan.values import decoded, identity, is_code, parts_of, same
+from bpop.plan.values import decoded, identity, is_code, name_of, parts_of, same
 
 MAX_PAGES = 1_000
+
+_SIZE = re.compile("limit|size|per_?page|max_?results|count", re.IGNORECASE)
 
 
 def next_page(
@@ -19,7 +22,7 @@ def next_page(
     if pages.last:
         if holds(pages.last, Known(), Focus(reply=merged(pages.items, replies))):
             return None
-    elif not isinstance(pages.by, t.Reply) and len(lists[-1]) < max(pages.size, 1):
+    elif not isinstance(pages.by, t.Reply) and len(lists[-1]) < _full(pages, first):
         return None
     start = _argument(first, pages) or pages.start
     if pages.by == "offset":
@@ -53,6 +56,14 @@ def items_in(reply: Any, items: t.Steps) -> list[Any]:
     if not isinstance(found := decoded(follow(reply, items, "a page")), list):
         raise Unbound("a page holds no list")
     return found
+
+
+def _full(pages: t.Pages, params: Mapping[str, Any]) -> int:
+    """The length of a full page, which a caller may have set lower than the logs had it."""
+    asked = (
+        v for path, v in parts_of(dict(params)) if _SIZE.search(name_of(path)) and type(v) is int
+    )
+    return max(min([pages.size, *asked]), 1)
 
 
 def _with_argument(params: Mapping[str, Any], pages: t.Pages, value: Any) -> dict[str, Any]:

@@ -14,8 +14,15 @@ _PLAIN = re.compile(r"[\w/][\w@.+:/-]*")
 _PROSE = re.compile(r"[\w\s@.,+:=#/-]*")
 # After any of these, a shell hands text to something that interprets it again.
 _INTERPRETED = re.compile(
-    r"\$\(|`|<<|(^|\s)(#|-exec)|(^|[\s;&|/])((ba|z|da|k|s)?sh|eval|xargs|watch|su|env|python[\d.]*"
-    r"|node|perl|ruby|php|awk|sed|jq|printf|sqlite3|psql|mysql|redis-cli|curl|wget|scp|rsync)\s"
+    r"\$\(|`|<<|(^|\s)(#|-exec)|(^|[;&|]\s*)\.\s|(^|[\s;&|/])((ba|z|da|k|s)?sh|eval|source|trap"
+    r"|xargs|watch|su|env|python[\d.]*|node|perl|ruby|php|awk|sed|jq|printf|sqlite3|psql|mysql"
+    r"|redis-cli|curl|wget|scp|rsync|crontab|at)(?![\w./'\"-])|>\s*\S*(\.sh|\.env|rc|profile)\b"
+)
+# What may come between the start of a command and its program.
+_LEAD = re.compile(
+    r"(?:^|[;&|(\n]|sh\s+-\w*c\s|eval\s)\s*['\"]?"
+    r"(?:\s*(?:sudo|nohup|nice|time|timeout|exec|command|env|xargs|then|do|\w+=\S*|-\S+|\d+\w?)\s)*"
+    r"\s*[\w./'\"-]*$"
 )
 _SCRIPT = re.compile(r"\s(-[a-z]*[ce]|--(eval|command|execute|query))[\s=]$")
 
@@ -30,7 +37,7 @@ def quoted(value: Any, place: str) -> str:
         raise ValueError("it cannot be put into a command")
     if place not in _SPELLINGS:
         raise ValueError(f"there is no way to quote for {place!r}")
-    if place.startswith("shell") and text.startswith(("-", "+", "@")):
+    if place.startswith(("shell", "argument")) and text.startswith(("-", "+", "@")):
         raise ValueError("a command would take it for an option")
     if (
         place != "url as it is"
@@ -44,7 +51,7 @@ def quoted(value: Any, place: str) -> str:
 def places_in(language: str, parts: Sequence[str | None]) -> Iterator[str]:
     """The place of each value in a template, where None stands for a value."""
     text = "".join("\0" if part is None else part for part in parts)
-    find = {"shell": _in_shell, "sql": _in_sql, "url": _in_url}.get(language)
+    find = {"shell": _in_shell, "sql": _in_sql, "url": _in_url, "form": _in_url}.get(language)
     for found in re.finditer("\0", text):
         yield find(text[: found.start()], text[found.end() :]) if find else "plain"
 
@@ -60,23 +67,22 @@ def _in_shell(before: str, after: str) -> str:
             start = at + 1
     rest = after.partition(mark)[0] if mark else re.split(r"[\s;&|<>()]", after)[0]
     word = re.sub("[\0'\"]", "", before[start:] + rest)
-    program = not before[:start].rstrip() or before[:start].rstrip()[-1] in ";&|("
-    if program and "=" not in before[start:]:
+    if _LEAD.search(before):
         return "nowhere"
-    piped = re.search(r"\|", after) and _INTERPRETED.search(f"{after} ")
     script = " " in word and _SCRIPT.search(before[:start])
-    if escaped or piped or script or _INTERPRETED.search(before) or not _PROSE.fullmatch(word):
+    unquoted = re.sub(r"'[^']*'", "''", f"{before}\0{after}")  # the words of a message do not count
+    if escaped or script or _INTERPRETED.search(unquoted) or not _PROSE.fullmatch(word):
         return "plain"
     return f"shell {mark}".strip()
 
 
 def _in_sql(before: str, _: str) -> str:
-    closed = re.sub(r"'[^']*'", "", before)
-    if re.search(r"--|/\*|\$\$|\"", re.sub(r'"[^"]*"', "", closed.partition("'")[0])):
+    closed = re.sub(r"""'[^']*'|"[^"]*"|--[^\n]*\n|/\*.*?\*/""", "", before, flags=re.DOTALL)
+    outside, opened, _ = closed.partition("'")
+    if not opened or re.search(r'--|/\*|\$\$|"', outside):
         return "sql number"
-    if "'" not in closed:
-        return "sql number"
-    return "sql like" if re.search(r"(like|glob)\s*'[^']*$", closed, re.IGNORECASE) else "sql '"
+    test = re.split(r"\b(?:and|or|where|set|values)\b", outside, flags=re.IGNORECASE)[-1]
+    return "sql like" if re.search(r"\b(i?like|glob|regexp)\b", test, re.IGNORECASE) else "sql '"
 
 
 def _in_url(before: str, _: str) -> str:
@@ -97,6 +103,7 @@ _SQL_TEXT = _only(r"[^\\]*", "text with no backslash")  # databases disagree on 
 _SPELLINGS: dict[str, Callable[[str], str]] = {
     "plain": _only(_PLAIN, "a plain word"),
     "nowhere": _only(r"(?!)", "a fixed command"),
+    "argument": str,  # one of a list of words, which no shell reads
     "shell": shlex.quote,
     "shell '": lambda text: text.replace("'", "'\\''"),
     'shell "': lambda text: re.sub(r'([\\"$`])', r"\\\1", text),

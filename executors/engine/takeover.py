@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.evaluate import Unbound, value_of
 from bpop.plan.values import same
@@ -79,6 +80,8 @@ class Takeover:
             if step.action in plan.inputs or (not self._reads(step.tool) and any(twins)):
                 return f"{step.tool} is the plan's to call, and its conditions do not call for it"
             return ""
+        if command := self._failed_command(step.action):
+            return f"{command} failed, but may have had an effect, so it is not run again"
         if step.tool != plan.tool(step.action):
             return f"{step.action} is a call of {plan.tool(step.action)}"
         for gate, action in self._gates:
@@ -89,6 +92,21 @@ class Takeover:
         if is_check or step.action in t.steps_read(plan.goal, *guards):
             for name in self._changed(step):
                 return f"a condition reads {step.tool}, so its {name} may not be changed"
+        return ""
+
+    def _failed_command(self, action: str) -> str:
+        """A command can fail halfway, where a refused call has changed nothing."""
+        steps = next((body for body in self._plan.bodies if action in body), [action])
+        for call in self._ledger.latest.values():
+            own = (call.step or call.action) in steps and (
+                call.step or call.action
+            ) in self._plan.writes
+            if (
+                own
+                and call.state == "failed"
+                and commands.named(call.tool, call.params) != call.tool
+            ):
+                return call.action
         return ""
 
     def _changed(self, step: Step) -> Iterable[str]:

@@ -119,6 +119,8 @@ class Prober:
     def _order(self) -> PartialOrder:
         """A trial shows nothing of a step that it skipped, so such a step keeps its relations."""
         found, stated = self.search.order(), self.original.order()
+        if self.original.bodies:  # a trial makes each as a whole
+            found = PartialOrder.from_edges(self.original.into_bodies(found.edges), found.actions)
         passed = [record for record in self.records if record["ok"]]
         made = [{call["step"].partition("[")[0] for call in record["calls"]} for record in passed]
         idle = np.array(

@@ -181,7 +181,7 @@ def _sql(text: str) -> Found | None:
     listed = re.search(r"\(([\w\s,]+)\)\s*values\s*\(", text, re.IGNORECASE)
     for literal in _LITERAL.finditer(text):
         raw, before = literal[0], _LITERAL.sub("", text[: literal.start()])
-        column = re.search(r"(\w+)\s*(?:[=<>!]+|like)\s*$", before, re.IGNORECASE)
+        column = re.search(r"(\w+)\s*(?:[=<>!]+|like|(?<=limit))\s*$", before, re.IGNORECASE)
         label = column[1] if column else UNNAMED
         if listed and literal.start() >= listed.end() and not column:
             columns = listed[1].replace(",", " ").split()

@@ -156,6 +156,16 @@ class Search:
         language = commands.language_of(self.tool, target.name, target.commonest(1)[0])
         return "words" if language == "shell" and self.depth else language
 
+    def _as_word(self, target: Target, found: Found) -> Any:
+        """In a command's list of words, a value must not pass for an option."""
+        command = commands.language_of(self.tool, target.name, target.seen[0]) == "shell"
+        copied = not found.asked and not isinstance(found.source, t.Constant | t.Join)
+        return (
+            t.applying("quoted", found.source, t.Constant(value="argument"))
+            if command and copied
+            else found.source
+        )
+
     def _believed(self, target: Target, scored: list[Scored]) -> Iterator[Found]:
         """The best expression, if it is seldom wrong; and the best choice among several."""
         scope, size = self.scope, len(target.rows)
@@ -277,7 +287,8 @@ class Search:
                     )
                     or size > 1
                 ):
-                    return Found.of(t.Array(items=tuple(own.source for own in parts)), parts)
+                    items = (self._as_word(target, own) for own in parts)
+                    return Found.of(t.Array(items=tuple(items)), parts)
             return None
         decoded = [
             embedded_json(v) if isinstance(v, str) else v if not is_seen(v) else None

@@ -31,11 +31,15 @@ def form_bodies(facts: Facts, writes: Sequence[Step]) -> list[list[Step]]:
     for step in writes:
         if step.loop and step.calls:
             alike[step.loop.over.model_dump_json()].append(step)
-    bodies = []
+    bodies: list[list[Step]] = []
     for steps in alike.values():
         for part in _parts(steps, facts):
             rounds = _rounds(part, facts)
-            body = _in_order([*part, *_between(part, rounds, facts)], rounds)
+            body = [*part, *_between(part, rounds, facts)]
+            fresh = (
+                s for s in _fresh_reads(body, rounds, facts) if all(s not in b for b in bodies)
+            )
+            body = _in_order([*fresh, *body], rounds)
             if body[1:] or body[0].tool not in facts.corpus.overlapping:
                 bodies.append(body)
     for body in bodies:
@@ -111,6 +115,33 @@ def _between(writes: list[Step], rounds: Rounds, facts: Facts) -> Iterator[Step]
                 for (row, number), ats in series.items():
                     rounds[row][number][member] = ats
                 yield member
+
+
+def _fresh_reads(body: list[Step], rounds: Rounds, facts: Facts) -> Iterator[Step]:
+    """The reads that agents always made for an element only once they had written for the last.
+
+    Those writes may change what such a read says, so it is not made ahead.
+    """
+    lead = body[0].loop
+    for step in [
+        own for own in facts.steps.values() if own.reads and own.calls and own not in body
+    ]:
+        if not (step.loop and lead and step.loop.over == lead.over) or not _may_share(
+            [step, *body], facts
+        ):
+            continue
+        series: Series = {}
+        for row, own in rounds.items():
+            ends = [-1, *map(_last, own)]
+            for number, each in enumerate(own):
+                member = min(each, key=each.__getitem__)
+                pool = _positions(step, row, facts, _element_of(member, row, _first(each), facts))
+                if earlier := [at for at in pool if at < _first(each)]:
+                    series[row, number] = [at for at in earlier if at > ends[number]]
+        if all(series.values()) and any(number for _, number in series):
+            for (row, number), ats in series.items():
+                rounds[row][number][step] = ats
+            yield step
 
 
 def _recurs(step: Step, rounds: Rounds, facts: Facts) -> bool:

@@ -16,11 +16,13 @@ from bpop.plan.values import identity, is_code, loose, name_of, parts_of
 from bpop.privacy.sensitive import is_status, personal_kind, words_of
 
 LONGEST = 300  # characters of a result that is expected whole
+MAX_CODES = 4  # exit or status codes, that one step may give in the ordinary course
 
 _VERDICT = re.compile(
     r"(^| )(ok|success|successful|succeeded|pass|passed|failed|valid|approved|eligible|allowed"
     r"|ready|healthy|verified|accepted|done|complete|completed|exit code|returncode)$"
 )
+_CODE = re.compile(r"^(rc|errno|code)$|(status|exit|return|result|error|http) ?code$")
 _WORDS = re.compile(r"[^\W\d]{2,20}([ -][^\W\d]{1,20}){0,2}\.?")
 
 
@@ -109,7 +111,10 @@ def _watched(
     name, first = name_of(source.path), values[0]
     counts = Counter(map(identity, values))
     steady, telling = len(counts) == 1, is_status(name) or bool(_VERDICT.search(words_of(name)))
-    if isinstance(first, bool) or (type(first) is int and telling):
+    coded = is_status(name) or _CODE.search(words_of(name))
+    if coded and len(counts) <= MAX_CODES and all(re.fullmatch(r"\d{1,3}", str(v)) for v in values):
+        yield t.Among(of=source, values=tuple(sorted(counts, key=str)))
+    elif isinstance(first, bool) or (type(first) is int and telling):
         if steady and (telling or often) and len(source.path) <= 2:
             yield t.Equal(left=source, right=t.Constant(value=first))
     elif all(isinstance(value, str) and _WORDS.fullmatch(value) for value in values):

@@ -63,8 +63,10 @@ def test_a_value_reaches_a_real_shell_as_one_word(word, value, tmp_path):
     [
         "sh -c 'echo NAME' > out",
         'echo "$(echo NAME)" > out',
-        "echo 'echo NAME' | sh > out",
-        "cat > out <<END\nNAME\nEND",
+        "echo 'echo NAME' | sh>out",
+        "echo 'echo NAME' > out.sh && sh out.sh > out && rm out.sh",
+        "trap 'echo NAME > out' EXIT",
+        "cut -c3- > out <<END\n- NAME\nEND",
     ],
 )
 def test_where_text_is_interpreted_again_only_a_plain_word_passes(template, tmp_path):
@@ -91,6 +93,10 @@ def test_a_value_reaches_a_real_database_as_text(value):
         ("url", "https://", "other.example/"),
         ("url", "https://api.example/users/", ".."),
         ("shell", "cd app && ", "reboot"),
+        ("shell", "sudo timeout 5 ", "reboot"),
+        ("shell", "sh -c '", "reboot"),
+        ("sql", "DELETE FROM t WHERE a LIKE '%' || '", "%"),
+        ("code", "print('", "'); exit('"),
     ],
 )
 def test_what_cannot_be_quoted_is_refused(language, before, value):
@@ -216,3 +222,41 @@ def test_pages_are_followed_through_a_url():
     ended = run(plan := learn(runs), {"http": lambda **params: answer(items, **params)})
     assert ended == ("success", [("archive", own) for own in items])
     assert bpop.check(plan, runs).counts["same"] == 10
+
+
+@pytest.mark.parametrize(
+    ("tool", "parameter", "template", "sent"),
+    [
+        ("bash", "input", "touch NAME", "touch 'a'\"'\"'; b/&'"),
+        ("system", "cmd", "touch NAME", "touch 'a'\"'\"'; b/&'"),
+        (
+            "execute_sql",
+            "text",
+            "BEGIN; DELETE FROM t WHERE a = 'NAME'",
+            "BEGIN; DELETE FROM t WHERE a = 'a''; b/&'",
+        ),
+        ("request", "path", "users/NAME/archive", "users/a%27%3B%20b%2F%26/archive"),
+        ("submit", "body", "name=NAME&role=user", "name=a%27%3B%20b%2F%26&role=user"),
+    ],
+)
+def test_a_general_tool_is_known_under_other_names(tool, parameter, template, sent):
+    assert (
+        run(
+            plan_for(tool, parameter, template),
+            {
+                "get_item": {"name": "a'; b/&"},
+                tool: lambda **own: OK if own == {parameter: sent} else 1 / 0,
+            },
+        )[0]
+        == "success"
+    )
+
+
+def test_hybrid_does_not_run_a_failed_command_again():
+    made = []
+    reads = {
+        "get_item": {"name": "x"},
+        "bash": lambda command: made.append(command) or OK | {"exit_code": 1},
+    }
+    ended = run(plan_for("bash", "command", "touch NAME"), reads, mode="hybrid")
+    assert (ended[0], made) == ("failed", ["touch x"])

@@ -185,7 +185,16 @@ def test_a_list_that_never_ends_hands_back():
     assert run(plan, {"list_alerts": by_cursor(alerts(1, 9))}) == ("handed_back", [])
 
 
-@pytest.mark.parametrize("sign", [{"NextToken": "abc"}, {"has_more": True}, {"total": 7}])
+@pytest.mark.parametrize(
+    "sign",
+    [
+        {"NextToken": "abc"},
+        {"has_more": True},
+        {"total": 7},
+        {"total_pages": 2},
+        {"Link": '<b>; rel="next"'},
+    ],
+)
 def test_a_sign_of_a_page_that_the_logs_never_had_hands_back(sign):
     def logged(n):
         items = alerts(n, 1 + n % 3)
@@ -231,7 +240,8 @@ def test_find_or_create(nothing):
     for find, made in ((missing, "new"), (old, "old")):
         ended = run(plan, {"find_customer": find, "create": {"id": "new"}}, **asked)
         assert ended == ("success", [("bill", made)])
-    assert run(plan, {"find_customer": raises("timed out")}, **asked) == ("failed", [])
+    for error in ("timed out", "no API key for a customer with email"):
+        assert run(plan, {"find_customer": raises(error)}, **asked) == ("failed", [])
     assert "example.com" not in plan.to_json()
 
 
@@ -379,3 +389,41 @@ def test_a_write_that_comes_before_each_element_stays_before_it():
 
     _, made = run(learn([logged(n) for n in range(8)]), NODES)
     assert made == [own for node in "abc" for own in (("snapshot",), ("patch", node))]
+
+
+def test_a_read_that_always_followed_the_last_elements_write_is_not_made_ahead():
+    def logged(n):
+        orders = [{"sku": own, "count": 1 + (n + k) % 4} for k, own in enumerate(ids("sku", n, 3))]
+        calls = [call("list_orders", orders)]
+        for k, order in enumerate(orders):
+            held, sku = 20 + n * n + 7 * k, {"sku": order["sku"]}
+            calls += [
+                call("get_stock", {"held": held}, **sku),
+                call("set_stock", held=held - order["count"], **sku),
+            ]
+        return calls
+
+    stock = {"held": 50}
+    reads = {
+        "list_orders": [{"sku": "a", "count": 2}, {"sku": "a", "count": 3}],
+        "get_stock": lambda sku: dict(stock),
+        "set_stock": lambda held, sku: stock.update(held=held),
+    }
+    assert (run(learn([logged(n) for n in range(10)]), reads)[0], stock) == (
+        "success",
+        {"held": 45},
+    )
+
+
+@pytest.mark.parametrize(
+    ("usual", "failed"),
+    [
+        ({"statusCode": 201}, {"statusCode": 409}),
+        ({"rc": 0}, {"rc": 1}),
+        ("Exit code: 0", "Exit code: 1"),
+    ],
+)
+def test_a_code_unlike_the_logged_ones_stops_the_later_writes(usual, failed):
+    plan = learn([[call("upload", usual), call("announce")]] * 4)
+    assert run(plan, {"upload": usual}) == ("success", [("announce",)])
+    assert run(plan, {"upload": failed})[1] == []
