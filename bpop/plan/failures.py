@@ -9,8 +9,8 @@ from bpop.plan.terms import Rule
 from bpop.plan.values import decoded
 
 # What a lookup is made with, as against what it looks for: "API key not found".
-_MEANS = {"api", "key", "token", "credentials", "session", "host", "server", "route", "endpoint"}
-_MEANS |= {"command", "module", "table", "permission"}
+_MEANS = {"key", "token", "credentials", "session", "permission"}
+_MEANS |= {"host", "server", "route", "endpoint", "command", "module", "table"}
 
 
 def is_not_found(rule: Rule, message: str | None) -> bool:
