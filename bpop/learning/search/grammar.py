@@ -309,7 +309,8 @@ def differences(columns: Sequence[Column]) -> Iterator[Column]:
     for one, other in permutations(numbers, 2):
         alike = stems(one.name) & stems(other.name) or _LIMIT.search(one.name)
         if one.steps == other.steps and alike and not (one.sizes < other.sizes).any():
-            yield applied("subtract", one, other, bits=0)
+            # It is named as the limit is, or a telling name alone would get a field subtracted.
+            yield replace(applied("subtract", one, other, bits=0), name=one.name)
 
 
 def tables(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:

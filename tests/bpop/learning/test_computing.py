@@ -200,3 +200,15 @@ def test_free_text_is_the_commonest_wording_for_its_outcome():
         assert run(plan, {"get_bill": {"paid": paid}}, request="Report on A-1")[1] == [
             ("post", text)
         ]
+
+
+def test_a_field_is_not_subtracted_for_its_name_alone():
+    def usage(used, refill=0):
+        return {"data_used": used, "data_limit": 15, "data_extra_refill": refill}
+
+    def logged(used):
+        return [call("get_usage", usage(used)), *[call("buy_extra_refill")] * (used > 15)]
+
+    plan = learn([logged(used) for used in (3.5, 15.5, 8.5, 17.5, 14.5, 19.5) * 3])
+    assert run(plan, {"get_usage": usage(16)}) == ("success", [("buy_extra_refill",)])
+    assert run(plan, {"get_usage": usage(14, refill=2)})[1] == []
