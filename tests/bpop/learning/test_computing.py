@@ -203,12 +203,13 @@ def test_free_text_is_the_commonest_wording_for_its_outcome():
 
 
 def test_a_field_is_not_subtracted_for_its_name_alone():
-    def usage(used, refill=0):
-        return {"data_used": used, "data_limit": 15, "data_extra_refill": refill}
+    def usage(used, extra=0):
+        extras = {f"data_extra_refill_{kind}": extra for kind in ("sent", "owed", "held")}
+        return {"data_used": used, "data_limit": 15, **extras}
 
     def logged(used):
         return [call("get_usage", usage(used)), *[call("buy_extra_refill")] * (used > 15)]
 
     plan = learn([logged(used) for used in (3.5, 15.5, 8.5, 17.5, 14.5, 19.5) * 3])
     assert run(plan, {"get_usage": usage(16)}) == ("success", [("buy_extra_refill",)])
-    assert run(plan, {"get_usage": usage(14, refill=2)})[1] == []
+    assert run(plan, {"get_usage": usage(14, extra=2)})[1] == []
