@@ -82,7 +82,7 @@ BOMB = '<?xml version="1.0"?>\n<!DOCTYPE log [<!ENTITY a "aaaa">]><log>&a;</log>
         (b"PK\x03\x04", "workbook"),
         ("Dear diary", "not JSON, XES or a table"),
         (CLEAN.encode("cp1252"), "line 2: the byte 0xfc .*--encoding"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (AMBIGUOUS, "line 2: the date '01/02/2024' is ambiguous; pass --date-order"),
         (CLEAN.replace("14:05:00", "14:05:00Z"), "line 3: .* has no UTC offset"),
         (CLEAN.replace("2024-03-01 09:00:00", "soon"), "line 4: cannot read 'soon'"),
