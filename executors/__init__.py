@@ -30,7 +30,9 @@ async def run_async(
     `backend` is a module, a list or a mapping of tools, an open `Backend`, or a name as for
     `--backend`; by default the simulator. `options` are the fields of
     `executors.engine.options.Options`, such as `request`, `slots`, `rate`, `resume` and `dry_run`.
-    The report's "status" is "success", "handed_back", "failed" or "interrupted".
+    The report's "status" is "success", "handed_back", "failed" or "interrupted". With
+    `preview=True` it is "preview", and its "writes" are those that would follow the reads.
+    `approve(writes)` is asked before each batch of writes, and a false answer hands back.
 
     Unlike `bpop run`, this asks for no confirmation before it calls a real cloud.
     """

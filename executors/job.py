@@ -17,16 +17,20 @@ from bpop.files.storage import PathLike
 from bpop.plan import folder
 from bpop.plan.model import Plan
 from bpop.privacy.redact import MASK
+from bpop.traces.model import listed
 from executors.backends import GIVEN, Backend, BackendSpec
 from executors.backends.python.backend import PythonBackend, as_backend
 from executors.backends.python.callables import Tools
+from executors.backends.registry import Registry
 from executors.backends.threads import in_thread
-from executors.choosing import choose
+from executors.choosing import Refused, choose
+from executors.engine.approval import Oversight
 from executors.engine.explore import explore
 from executors.engine.options import Options, limits_of
 from executors.engine.retries import Patience
 from executors.engine.spec import RunSpec
 from executors.engine.summary import Report
+from executors.journal.outcomes import keep_refusal
 from executors.planners import PlannerSpec
 from executors.program.binding import Program
 from executors.program.preview import dry_run
@@ -68,6 +72,7 @@ class Job:
             remote=bool(options.ray),
             backend=self.backend,
             planner=options.own_planner,
+            oversight=options.oversight,
         )
         stopping = asyncio.ensure_future((options.stop or asyncio.Event()).wait())
         stopping.add_done_callback(lambda _: runner.interrupt())
@@ -109,6 +114,10 @@ async def prepare(
     async with AsyncExitStack() as stack:
         backend = await _open(spec, target, options, stack)
         registry = backend.registry if backend else spec.backend.registry(spec.tools)
+        if target is None and not options.resume:
+            check_cloud_plan(spec, registry)
+        if options.preview and options.oversight:
+            spec = _for_preview(spec, registry, options.oversight)
         program = spec.program(registry)
         spec = replace(spec, slots=program.slots)  # an actor would read its own environment
         if options.rate is not None or options.concurrency is not None:
@@ -126,11 +135,30 @@ async def prepare(
         yield Job(spec, program, backend, options, [EDITED] if edited else [])
 
 
+def check_cloud_plan(spec: RunSpec, registry: Registry) -> None:
+    """With no backend named, the simulator is used, which is of no use to other plans."""
+    if registry.tools.keys().isdisjoint(spec.tools):
+        raise InputError(
+            f"this plan calls {listed(dict.fromkeys(spec.tools), 3)}, so it needs a backend that "
+            "has its tools: pass --backend python:FILE, --backend mcp:COMMAND or --backend aws"
+        )
+
+
+def _for_preview(spec: RunSpec, registry: Registry, oversight: Oversight) -> RunSpec:
+    """With its writes named, so that it makes all the reads that it can before it stops."""
+    plan = spec.plan
+    spec.program(registry)  # this refuses a tool that the backend lacks
+    plan = plan.model_copy(update={"writes": oversight.writes_of(plan, registry)})
+    spec = replace(spec, plan=plan, mode="expert")
+    oversight.check_reads(plan, registry)
+    return spec
+
+
 def load_plan(plan: Plan | PathLike) -> Plan:
-    """`plan` itself, or the one in a file, or in a folder's plan.json."""
+    """`plan` itself, or the one in a file, or in a folder."""
     if isinstance(plan, Plan):
         return plan
-    return Plan.load(Path(plan, "plan.json") if Path(plan).is_dir() else plan)
+    return Plan.load(folder.plan_file(plan))
 
 
 def load_plans(plans: Plans | None) -> Mapping[str, Plan]:
@@ -141,7 +169,14 @@ def load_plans(plans: Plans | None) -> Mapping[str, Plan]:
 
 async def _fresh(plans: Plans | None, target: Target | None, options: Options) -> RunSpec:
     backend, now = _named("sim" if target is None else target, options), options.time()
-    plan, slots, intent = await choose(load_plans(plans), options, now)
+    try:
+        plan, slots, intent = await choose(load_plans(plans), options, now)
+    except Refused as refusal:
+        if options.folder and not options.dry_run:
+            keep_refusal(options.folder, refusal.report)
+        raise
+    if not plan.name and isinstance(plans, str | Path):
+        plan = plan.model_copy(update={"name": folder.name_of(plans)})
     return RunSpec(
         plan,
         backend,

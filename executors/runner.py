@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from executors.backends import GIVEN, Backend
 from executors.backends.python.backend import PythonBackend
+from executors.engine.approval import Oversight
 from executors.engine.limits import Limiter, Limits
 from executors.engine.run import Run
 from executors.engine.spec import RunSpec
@@ -30,9 +31,11 @@ class Runner:
         remote: bool,
         backend: Backend | None,
         planner: Planner | None = None,
+        oversight: Oversight | None = None,
     ) -> None:
         self.traces, self._limiter = traces, Limiter(limits)
         self._remote, self._backend, self._planner = remote, backend, planner
+        self._oversight = oversight
         self._current: Run | RemoteRun | None = None
         self._interrupted = False
         if traces:  # a bad path should show before the first call, not after the last
@@ -59,12 +62,18 @@ class Runner:
             self._current = RemoteRun(spec, on_event, tools if spec.backend.name in GIVEN else None)
         else:
             self._current = Run(
-                spec, self._limiter, backend, on_event, planner=planner, program=program
+                spec,
+                self._limiter,
+                backend,
+                on_event,
+                planner=planner,
+                program=program,
+                oversight=self._oversight,
             )
         if self._interrupted:
             self._current.interrupt()
         report = await self._current.execute()
-        if self.traces:
+        if self.traces and report["id"]:
             with self.traces.open("a", encoding="utf-8") as stream:
                 stream.write(json.dumps(report) + "\n")
         return report

@@ -95,7 +95,7 @@ def _speed_up(plan: Plan, path: list[str]) -> str:
     if not plan.seconds:
         steps = f"{counted(len(plan.actions), 'action')} in {counted(len(path), 'step')}"
         return f"{len(plan.actions) / len(path):.1f}× if all calls take equally long ({steps})"
-    total, longest = sum(plan.seconds.values()), sum(plan.seconds[action] for action in path)
+    total, longest = sum(plan.seconds.values()), sum(plan.seconds.get(action, 0) for action in path)
     times = f"{_duration(total)} in turn, {_duration(longest)} at once"
     return f"{total / longest:.1f}× by the log's durations ({times})"
 

@@ -1,4 +1,4 @@
-"""A plan's rules in words, each with the logged runs for and against it."""
+"""A plan's rules one by one, each with the logged runs for and against it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -41,15 +41,13 @@ class Rulebook:
 
     def shortened(self, words: str) -> str:
         for name, pick in reversed(self.picks.items()):
-            words = words.replace(f"({pick})", name)
+            words = words.replace(pick, name)
         return words
 
 
 def rulebook_of(plan: Plan) -> Rulebook:
     nodes = (node for term in plan.terms() for node in t.walk(term) if isinstance(node, t.Pick))
-    picks = [
-        describe(without_rivals(node.model_copy(update={"make": t.Item()})))[1:-1] for node in nodes
-    ]
+    picks = [describe(without_rivals(node.model_copy(update={"make": t.Item()}))) for node in nodes]
     recurring = sorted({pick for pick in picks if picks.count(pick) > 1}, key=lambda p: (len(p), p))
     book = Rulebook(picks={f"pick{number}": pick for number, pick in enumerate(recurring, 1)})
     support = plan.diagnostics.get("support") or {}

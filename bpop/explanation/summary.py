@@ -3,7 +3,7 @@
 from bpop.explanation.rulebook import without_rivals
 from bpop.plan import terms as t
 from bpop.plan.model import Plan
-from bpop.plan.phrases import describe, phrase
+from bpop.plan.phrases import describe, phrase, rule_phrases
 from bpop.traces.effects import Effects
 
 MAX_WRITES = 30
@@ -44,8 +44,8 @@ def _line(plan: Plan, action: str) -> str:
     rule = without_rivals(plan.rule(action))
     inputs = plan.inputs.get(action, {})
     arguments = ", ".join(f"{name}={describe(without_rivals(s))}" for name, s in inputs.items())
-    lead = f"when {phrase(rule.when)}: " if rule.when else ""
+    lead = f"if {phrase(rule.when)}: " if rule.when else ""
     if loop := rule.for_each:
-        lead += f"for {describe(t.Each(over=loop.over, where=loop.where, make=t.Item()))}: "
+        lead += f"{rule_phrases(t.Rule(for_each=loop))[0]}: "
     line = f"{lead}{plan.tool(action)}({arguments})"
     return line if len(line) <= MAX_LINE else f"{plan.tool(action)}({arguments})"[:MAX_LINE]

@@ -38,11 +38,35 @@ def write_file(path: PathLike, content: str | bytes) -> None:
         )
 
 
-def set_aside(path: Path) -> None:
+def append_line(path: Path, line: str) -> None:
+    """Whole or not at all, though several processes may add to `path`, which is private."""
+    import filelock
+
+    with (
+        filelock.FileLock(path.with_name(f".{path.name}.lock")),
+        open(path, "a+b", 0, opener=privately) as stream,
+    ):
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(max(size - 1, 0))
+        lead = "" if stream.read(1) in (b"", b"\n") else "\n"
+        data = memoryview(f"{lead}{line}\n".encode(errors="backslashreplace"))
+        try:
+            while data:
+                data = data[stream.write(data) :]
+        except OSError:
+            stream.truncate(size)
+            raise
+
+
+def privately(path: str, flags: int) -> int:
+    """An `opener` for a file that only its owner may read."""
+    return os.open(path, flags, 0o600)
+
+
+def set_aside(path: Path) -> Path | None:
     """Make room for a new file at `path` by numbering the one that is there."""
-    if path.exists():
-        names = (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
-        path.rename(next(name for name in names if not name.exists()))
+    names = (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
+    return path.rename(next(name for name in names if not name.exists())) if path.exists() else None
 
 
 @contextmanager

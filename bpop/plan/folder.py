@@ -1,33 +1,89 @@
-"""Finding plans on disk: a file, a folder with a `plan.json`, or a folder of either."""
+"""Finding plans on disk: a file, a folder with a plan, or a folder of either.
 
+Learning writes a plan twice, as `plan.json` and as the text `plan.plan`. The folder stands for
+whichever of the two has been edited since.
+"""
+
+import hashlib
 from pathlib import Path
 
 from bpop.errors import InputError
 from bpop.files.storage import PathLike
-from bpop.plan.model import Plan
+from bpop.plan.model import TEXT, Plan
 
 FILE = "plan.json"
+TEXT_FILE = f"plan{TEXT}"
 MAX_PLANS = 2_000
 
 
 def plan_files(source: PathLike) -> dict[str, Path]:
     """The file of each plan at `source`, by the name of its own folder or file."""
     path = Path(source)
-    if not path.is_dir():
-        return {str(source): path}
-    if (path / FILE).exists():
-        return {str(source): path / FILE}
-    files = {own.parent.name: own for own in sorted(path.glob(f"*/{FILE}"))}
-    files = files or {own.stem: own for own in sorted(path.glob("*.json"))}
+    if not path.is_dir() or holds_plan(path):
+        return {str(source): plan_file(path)}
+    files = {own.name: own / FILE for own in sorted(path.iterdir()) if holds_plan(own)}
+    loose = sorted([*path.glob("*.json"), *path.glob(f"*{TEXT}")])
+    files = files or {own.stem: own.with_suffix(".json") for own in loose}
     if not files:
         raise InputError(f"{path}: the folder holds no {FILE}, and no folders of plans")
     if len(files) > MAX_PLANS:
         raise InputError(f"{path} holds {len(files):,} plans, and the limit is {MAX_PLANS:,}")
-    return files
+    return {name: _current(own) for name, own in files.items()}
+
+
+def plan_file(source: PathLike) -> Path:
+    """`source` itself, or the file of the one plan in that folder."""
+    return _current(Path(source, FILE)) if Path(source).is_dir() else Path(source)
+
+
+def name_of(source: PathLike) -> str:
+    """For a plan with no name of its own: its file's, or its folder's if that says more."""
+    path = Path(source).resolve()
+    return path.name if path.is_dir() else path.parent.name if path.stem == "plan" else path.stem
+
+
+def holds_plan(folder: Path) -> bool:
+    return (folder / FILE).is_file() or (folder / TEXT_FILE).is_file()
 
 
 def load_plans(source: PathLike) -> dict[str, Plan]:
     return {name: _loaded(path) for name, path in plan_files(source).items()}
+
+
+def digests(plan: Plan, text: bytes) -> dict[str, str]:
+    """For a plan's diagnostics, so that an edit of either file can be told."""
+    return {
+        "plan": _digest(plan.model_dump_json(exclude={"diagnostics"}).encode()),
+        "text": _digest(text),
+    }
+
+
+def has_edited_text(stored: Path) -> bool:
+    """Whether the text beside the JSON file `stored` is other than the one written with it."""
+    if not (text := stored.with_suffix(TEXT)).is_file():
+        return False
+    return not stored.is_file() or _written(stored).get("text") != _digest(text.read_bytes())
+
+
+def _current(stored: Path) -> Path:
+    if not has_edited_text(stored):
+        return stored
+    text = stored.with_suffix(TEXT)
+    if stored.is_file() and _written(stored).get("plan") != digests(_loaded(stored), b"")["plan"]:
+        raise InputError(
+            f"{stored} and {text.name} may differ, and it is not known which one you mean; name "
+            "the file, or remove the other"
+        )
+    return text
+
+
+def _written(stored: Path) -> dict[str, str]:
+    written = _loaded(stored).diagnostics.get("digests")
+    return written if isinstance(written, dict) else {}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 _kept: dict[Path, tuple[bytes, Plan]] = {}
@@ -42,7 +98,7 @@ def _loaded(path: Path) -> Plan:
     if content is None:
         return Plan.load(path)
     if path not in _kept or _kept[path][0] != content:
-        if len(_kept) >= MAX_PLANS:
+        if len(_kept) >= 2 * MAX_PLANS:
             _kept.clear()
         _kept[path] = content, Plan.load(path)
     return _kept[path][1]

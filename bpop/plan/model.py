@@ -30,10 +30,13 @@ from bpop.plan.terms import (
     unless_used,
     walk,
 )
+from bpop.plan.text.statements import fields_of
 
 FORMAT = 3  # the newest; a plan is written in the oldest format that can hold it
 MAX_ACTIONS = 2_000
 MAX_BYTES = 128 * 2**20
+MAX_TEXT_BYTES = 2 * 2**20
+TEXT = ".plan"  # the suffix of a plan's text
 
 Evidence = Literal["data", "order", "pinned", "probed"]
 _NO_RULE = Rule()
@@ -174,6 +177,18 @@ class Plan(Knowledge):
         """The order that the edges alone give; raises `InputError` where they give none."""
         return PartialOrder.from_edges(((e.before, e.after) for e in self.edges), self.actions)
 
+    def with_data_edges(self) -> Self:
+        """A copy whose edges are the cover of its own, its data flow and its pins together."""
+        stated = {(edge.before, edge.after): edge for edge in self.edges}
+        certain: dict[Pair, Evidence] = dict.fromkeys(self.pinned, "pinned")
+        certain |= dict.fromkeys(self.data_edges, "data")
+        order = PartialOrder.from_edges(self.into_bodies([*stated, *certain]), self.actions)
+        stated |= {
+            pair: Edge(before=pair[0], after=pair[1], evidence=why) for pair, why in certain.items()
+        }
+        edges = (stated.get((a, b)) or Edge(before=a, after=b) for a, b in order.edges)
+        return self.model_copy(update={"edges": tuple(edges)})
+
     def to_dict(self) -> dict[str, Any]:
         document = self.model_dump(mode="json")
         leading = {key: document[key] for key in ("format", "name", "actions", "edges")}
@@ -205,10 +220,16 @@ class Plan(Knowledge):
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        document = parse_json(read_text(path, limit=MAX_BYTES), path)
-        check_format("plan", isinstance(document, dict) and document.get("format"), FORMAT, path)
+        """From JSON, or from text if the name ends in `.plan`."""
+        if is_text := str(path).lower().endswith(TEXT):
+            document = fields_of(read_text(path, limit=MAX_TEXT_BYTES), path)
+        else:
+            document = parse_json(read_text(path, limit=MAX_BYTES), path)
+            version = isinstance(document, dict) and document.get("format")
+            check_format("plan", version, FORMAT, path)
         try:
             plan = cls.model_validate(document)
+            plan = plan.with_data_edges() if is_text else plan
             plan.check()
         except ValidationError as error:
             first = error.errors()[0]

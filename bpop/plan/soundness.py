@@ -49,8 +49,8 @@ def check_wording(wording: t.Wording) -> None:
         names = {gap.name for gap in pattern_of(wording.text) if isinstance(gap, Gap)}
     except ValueError:
         raise InputError(f"the wording {wording.text!r} has a lone brace; double it") from None
-    if names != wording.holes.keys():
-        raise InputError(f"the wording {wording.text!r} does not name exactly its holes")
+    if odd := ", ".join(sorted(names ^ wording.holes.keys())):
+        raise InputError(f"the wording {wording.text!r} does not name exactly its holes: {odd}")
 
 
 def check_terms(
@@ -58,24 +58,32 @@ def check_terms(
 ) -> None:
     """Raises `InputError` for a term that is nested too deep, misplaced, or can never end."""
     loops = {action for action, rule in rules.items() if rule.for_each}
-    for action, sources in inputs.items():
-        for source in sources.values():
-            _check(source, f"the inputs of {action}", loops, element=action in loops)
-    for action, rule in rules.items():
-        place = f"the rule of {action}"
-        _check(rule.when, place, loops)
-        _check(rule.requires, place, loops)
-        if rule.for_each:
-            _check(rule.for_each.over, place, loops)
-            _check(rule.for_each.where, place, loops, element=True)
-        for judge in (rule.until, rule.expect):
-            _check(judge, place, loops, element=action in loops, reply=True)
-        _check(rule.pages, place, loops, reply=True)
-        if rule.pages and (rule.until or t.steps_read(rule.pages)):
-            raise InputError(f"{place}: pages go with no until, and read only their own replies")
-        if rule.until and not any(isinstance(node, t.Reply) for node in t.walk(rule.until)):
-            raise InputError(f"{place} can never end: its until does not read the call's reply")
+    for action in dict.fromkeys([*inputs, *rules]):
+        check_step(action, inputs.get(action, {}), rules.get(action, t.Rule()), loops)
     _check(goal, "the goal", loops)
+
+
+def check_step(action: str, inputs: t.Inputs, rule: t.Rule, loops: Container[str]) -> None:
+    for source in inputs.values():
+        _check(source, f"the inputs of {action}", loops, element=action in loops)
+    place = f"the rule of {action}"
+    _check(rule.when, place, loops)
+    _check(rule.requires, place, loops)
+    if rule.for_each:
+        _check(rule.for_each.over, place, loops)
+        _check(rule.for_each.where, place, loops, element=True)
+    for judge in (rule.until, rule.expect):
+        _check(judge, place, loops, element=action in loops, reply=True)
+    _check(rule.pages, place, loops, reply=True)
+    if rule.pages and (rule.until or t.steps_read(rule.pages)):
+        raise InputError(f"{place}: pages go with no until, and read only their own replies")
+    if rule.until and not any(isinstance(node, t.Reply) for node in t.walk(rule.until)):
+        raise InputError(f"{place} can never end: its until does not read the call's reply")
+
+
+def check_term(term: t.Term, loops: Container[str], **within: bool) -> None:
+    """`within` says whether there is an `element`, and a `reply`, for it to read."""
+    _check(term, "in this term", loops, depth=0, **within)
 
 
 def _check(

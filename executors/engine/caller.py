@@ -25,6 +25,7 @@ from executors.backends import Backend
 from executors.backends.conversion import stated
 from executors.backends.registry import CallError, Registry, Waiter
 from executors.backends.threads import in_thread
+from executors.engine.approval import Approval
 from executors.engine.limits import Limiter, Permit
 from executors.engine.retries import Patience as Patience
 from executors.engine.stalls import watched
@@ -74,6 +75,7 @@ class Caller:
         self._tools = backend.registry.tools
         self._resting: set[asyncio.Task[Any]] = set()
         self._deadlines: set[asyncio.Timeout] = set()
+        self.approval: Approval | None = None
         self.halted = False
         self.stalls: dict[str, float] = {}  # the longest that each tool blocked the event loop
 
@@ -114,6 +116,8 @@ class Caller:
         except Unbound as missing:
             return self._refuse(invocation, missing)
         try:
+            if not begun and self.approval:
+                await self._await_approval(self.approval, invocation)
             if not begun or begun.state != "returned":
                 await self._send(invocation)
             call = self._ledger.latest[invocation.action]
@@ -130,6 +134,14 @@ class Caller:
         """Sleep by the backend's clock. Raises `Halted`."""
         with self._rest():
             await asyncio.sleep(seconds * self._backend.time_scale)
+
+    async def _await_approval(self, approval: Approval, invocation: Invocation) -> None:
+        step = invocation.step or invocation.action
+        with self._rest():
+            allowed = await approval.allows(step, invocation.tool, invocation.params)
+        if not allowed:
+            self.halt()
+            raise Halted
 
     def _refuse(self, invocation: Invocation, missing: Unbound) -> bool:
         begun = self._ledger.unfinished(invocation.action)

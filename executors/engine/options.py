@@ -12,6 +12,7 @@ from bpop.errors import InputError, unknown
 from bpop.files.storage import PathLike
 from executors.backends.registry import Registry
 from executors.defaults import JOURNALS, MANY_RUNS, PATIENCE
+from executors.engine.approval import Approver, Oversight
 from executors.engine.limits import Limit, Limits
 from executors.journal.ledger import Event
 from executors.planners import Planner, PlannerSpec
@@ -30,6 +31,9 @@ class Options:
     mode: str | None = None  # expert, or what the resumed run had
     strict: bool = False
     dry_run: bool = False
+    preview: bool = False
+    approve: Approver | None = None
+    reads: Sequence[str] | str = ()
     on_event: Callable[[Event], object] | None = None
     stop: asyncio.Event | None = None  # once it is set, the run is interrupted
     # Limits: one number, or one for each tool or service.
@@ -70,12 +74,25 @@ class Options:
             raise InputError("a run can be resumed only from its journal")
         if not isinstance(self.request, str | None):
             raise InputError(f"a request is text, not a {type(self.request).__name__}")
+        if self.approve is not None and not callable(self.approve):
+            raise InputError("approve takes a function, which is given the next writes")
+        if self.approve and self.ray:
+            raise InputError("approval cannot cross to Ray; leave out one of the two")
+        if self.preview and (self.resume or self.dry_run or self.ray or self.mode == "explore"):
+            raise InputError("a preview goes with none of --resume, --dry-run, --ray and explore")
         if self.ray and self.own_planner:
             raise InputError("a planner object cannot cross to Ray; give llm_url and model")
 
     @property
     def folder(self) -> Path | None:
-        return None if self.journals is None else Path(self.journals).resolve()
+        return None if self.journals is None or self.preview else Path(self.journals).resolve()
+
+    @property
+    def oversight(self) -> Oversight | None:
+        reads = [self.reads] if isinstance(self.reads, str) else self.reads
+        if self.preview or self.approve:
+            return Oversight(None if self.preview else self.approve, reads)
+        return None
 
     @property
     def own_planner(self) -> Planner | None:

@@ -17,14 +17,16 @@ from bpop.privacy.redact import Redactor
 from executors.backends import Backend
 from executors.backends.conversion import plain, to_json
 from executors.engine.adviser import Adviser
+from executors.engine.approval import Approval, Oversight
 from executors.engine.caller import Caller
 from executors.engine.limits import Limiter
 from executors.engine.scheduler import schedule
 from executors.engine.spec import RunSpec
-from executors.engine.stepper import Stepper
+from executors.engine.stepper import Stepper, Stuck
 from executors.engine.summary import Report, report_of
 from executors.engine.takeover import Takeover
 from executors.journal.ledger import Event
+from executors.journal.outcomes import forget_outcome, keep_outcome
 from executors.journal.writer import INPUTS, Recorder
 from executors.planners import Planner, Step
 from executors.program.binding import Program
@@ -45,6 +47,7 @@ class Run:
         *,
         planner: Planner | None = None,
         program: Program | None = None,
+        oversight: Oversight | None = None,
     ) -> None:
         self.spec, self._owns_backend = spec, backend is None
         self.backend = backend or spec.backend.open(spec.tools, spec.folder, spec.patience.timeout)
@@ -58,6 +61,10 @@ class Run:
         self._adviser = adviser = Adviser(spec.planner, recorder, planner)
         self._stepper = Stepper(program, caller, recorder, adviser, spec.patience, halts=halts)
         self._interrupted = False
+        self._is_preview = bool(oversight and not oversight.approve)
+        if oversight:
+            seen = program.plan, self.backend.registry, self._redact, self._stepper.coming
+            caller.approval = Approval(oversight, *seen)
 
     def interrupt(self) -> None:
         """Start nothing more, and let the calls in flight finish."""
@@ -72,12 +79,17 @@ class Run:
                 header = self.spec.header(self.program, self.backend.region, self._redact)
                 stack.enter_context(self._recorder.keeping(folder, header))
             self._start()
+            if folder:
+                forget_outcome(folder)
             if await self._settle_unfinished():
                 if self.spec.mode == "explore":
                     await self._takeover.pursue(self.program.plan.actions, follows_plan=False)
                 else:
                     await self._follow_plan()
-        return self._report()
+            report = self._report()
+            if folder:
+                keep_outcome(folder, report)
+        return report
 
     def _start(self) -> None:
         spec, ledger, record = self.spec, self.ledger, self._recorder.record
@@ -94,6 +106,9 @@ class Run:
         for action, given in spec.assume_done.items():
             result = ledger.latest[action].result if given is None else to_json(given)
             record("done", action=action, result=result)
+        for call in ledger.calls if (approval := self._caller.approval) else ():
+            if approval and call.state != "failed":
+                approval.note_made(call.step or call.action, call.params)
 
     async def _settle_unfinished(self) -> bool:
         """Finish what a crash left open, before anything new starts."""
@@ -152,7 +167,14 @@ class Run:
         return "handed_back" if stepper.stuck and not broken else "failed"
 
     def _report(self) -> Report:
-        status, stepper, redact = self._status(), self._stepper, self._redact
+        stepper, redact, approval = self._stepper, self._redact, self._caller.approval
+        was_stuck = bool(stepper.stuck)
+        if approval and approval.refused:
+            step, why = approval.refused
+            stepper.stuck.setdefault(step, Stuck(f"{step}: {why}", {}, passing=True))
+        status = self._status()
+        if self._is_preview and not was_stuck and status in ("success", "handed_back"):
+            status, stepper.stuck = "preview", {}
         stuck = [one.reason for one in stepper.stuck.values()]
         reason = "; ".join(filter(None, [self._recorder.failure, *stuck, self._adviser.verdict]))
         report = report_of(self.spec, self.backend.registry, self.ledger, redact, status, reason)
@@ -164,13 +186,15 @@ class Run:
             for tool, seconds in self._caller.stalls.items()
             if self.backend.name == "python"
         ]
+        if self._is_preview and approval:
+            writes = approval.writes_to_come() if status == "preview" else []
+            report |= {"id": "", "writes": writes}
         if status != "success":
             needs = {name: s for one in stepper.stuck.values() for name, s in one.needs.items()}
             known = {"slots": self.program.shown(stepper.known.slots)}
             report["known"] = redact(plain(known | {"results": self.ledger.blackboard}))
             report["needs"] = {name: redact(plain(schema)) for name, schema in needs.items()}
             report["pending"] = stepper.pending()
-            report["resumable"] = status != "handed_back" or all(
-                one.needs or one.passing for one in stepper.stuck.values()
-            )
+            could_differ = all(one.needs or one.passing for one in stepper.stuck.values())
+            report["resumable"] = not self._is_preview and (status != "handed_back" or could_differ)
         return report

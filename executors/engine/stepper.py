@@ -5,6 +5,7 @@ at any point, since a call that the ledger has as done is judged and not repeate
 """
 
 import asyncio
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 from bpop.plan import steps
 from bpop.plan.bodies import Body
+from bpop.plan.coming import Coming, coming_writes
 from bpop.plan.evaluate import Known, NotYet, Unbound, Unrecorded
 from bpop.plan.foresight import GOAL as GOAL
 from bpop.plan.foresight import first_obstacle
@@ -85,6 +87,10 @@ class Stepper:
         ledger, ended = self._ledger, self.ended
         left = self._program.pending(ledger.blackboard)
         return [s for s in left if s not in ledger.skipped and (not ended or s in ledger.begun)]
+
+    def coming(self, writes: Container[str]) -> list[Coming]:
+        pending = self._program.order.restricted_to(self.pending()).linear_extension()
+        return coming_writes(self._plan, pending, self.known, writes)
 
     def looks(self) -> list[str]:
         """The reads to make before any write. A write that is known to be skipped holds none up."""

@@ -1,7 +1,7 @@
 """A run's outcome. It is also a trace, so `bpop infer` can learn from it."""
 
 import contextlib
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from bpop.explanation.summary import slot_meaning
 from bpop.plan.bindings import Unbound, resolve
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 class Report(TypedDict):
     id: str  # empty if the request was handed back before a run began
-    status: str  # success, handed_back, failed or interrupted
+    status: str  # success, handed_back, failed, interrupted or preview
     error: str | None
     plan: str | None
     mode: str
@@ -43,6 +43,7 @@ class Report(TypedDict):
     resumable: bool  # whether resuming it, with what it `needs`, could end otherwise
     needs: dict[str, Any]  # the JSON schema of each slot whose value would help
     known: dict[str, Any]  # "slots", and the finished steps' "results"
+    writes: NotRequired[list[dict[str, Any]]]  # of a preview: those that would follow
 
 
 def report_of(
@@ -58,7 +59,9 @@ def report_of(
     return Report(
         id=spec.id,
         status=status,
-        error=None if status == "success" else redact("; ".join(filter(None, [*errors, reason]))),
+        error=None
+        if status in ("success", "preview")
+        else redact("; ".join(filter(None, [*errors, reason]))),
         plan=spec.plan.name,
         mode=spec.mode,
         backend=spec.backend.name.partition(":")[0],

@@ -5,6 +5,7 @@ from typing import Any
 
 from bpop.plan.constants import constants_of
 from bpop.plan.phrases import describe, phrase, rule_phrases, slot_phrase
+from bpop.plan.terms import Slot
 from bpop.privacy.redact import Redactor
 from executors.backends.conversion import plain
 from executors.program.binding import Program
@@ -24,7 +25,7 @@ def dry_run(program: Program) -> dict[str, Any]:
             "layer": int(layers[action]),
             "after": after[action],
             "inputs": {
-                name: text if text.startswith("<") else redact({name: text})[name]
+                name: text if isinstance(source, Slot) else redact({name: text})[name]
                 for name, source in plan.inputs[action].items()
                 if (text := describe(source))
             },

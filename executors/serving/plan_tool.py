@@ -161,6 +161,7 @@ class PlanTool:
                     **self._options,
                 )
             status = report["status"]
+            run.journal, run.reason = report["id"], report["error"] or ""
         except InputError:
             status = "failed"
             if earlier:

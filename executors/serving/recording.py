@@ -8,7 +8,6 @@ after a silence, or with the connection, and `Run.status` judges it by its calls
 import asyncio
 import json
 import logging
-import os
 import time
 import uuid
 from collections.abc import Awaitable, Mapping
@@ -16,9 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from bpop.errors import InputError
+from bpop.files.storage import append_line, privately
 from bpop.files.text import embedded_json
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
@@ -58,6 +56,8 @@ class Run:
     plan: str | None = None
     stopped: str | None = None  # the status with which a plan left its work unfinished
     stopped_at: int = 0  # the number of calls by then
+    journal: str = ""  # the id of the plan's run
+    reason: str = ""  # why it stopped
     mixed: bool = False  # its calls may belong to several tasks
 
     def status(self, verdict: bool | None) -> str:
@@ -196,10 +196,12 @@ class Recorder:
             "request": self._redact(run.request),
             "status": run.status(verdict),
             "plan": run.plan,
+            **({"plan_status": run.stopped or "success"} if run.plan else {}),
+            **{key: own for key in ("journal", "reason") if (own := getattr(run, key))},
             "calls": [{k: v for k, v in call.items() if v is not None} for call in calls],
         }
         try:
-            _append_line(self._path, json.dumps(record, ensure_ascii=False))
+            append_line(self._path, json.dumps(record, ensure_ascii=False))
         except OSError as error:  # the agent's work matters more than the record of it
             log.error("%s: a run was not recorded: %s", self._path, error.strerror)
 
@@ -220,7 +222,7 @@ class Recorder:
 def check_recording(path: Path) -> None:
     """Raises `InputError` or `OSError` unless runs can be appended to `path`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with open(path, "a+b", opener=_private) as stream:
+    with open(path, "a+b", opener=privately) as stream:
         stream.seek(0)
         first = stream.readline().decode(errors="replace")
     record = embedded_json(first)
@@ -236,25 +238,3 @@ def _any_unsettled(writes: list[Call]) -> bool:
         for lost in writes
         if lost.in_doubt
     )
-
-
-def _append_line(path: Path, line: str) -> None:
-    """Whole or not at all. Each of a host's windows may have a server that records to `path`."""
-    with (
-        filelock.FileLock(path.with_name(f".{path.name}.lock")),
-        open(path, "a+b", 0, opener=_private) as stream,
-    ):
-        size = stream.seek(0, os.SEEK_END)
-        stream.seek(max(size - 1, 0))
-        lead = "" if stream.read(1) in (b"", b"\n") else "\n"
-        data = memoryview(f"{lead}{line}\n".encode(errors="backslashreplace"))
-        try:
-            while data:
-                data = data[stream.write(data) :]
-        except OSError:
-            stream.truncate(size)
-            raise
-
-
-def _private(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)

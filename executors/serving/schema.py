@@ -4,13 +4,12 @@ import os
 import re
 from collections.abc import Callable, Container, Mapping
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 from bpop.errors import InputError, unknown
 from bpop.explanation.summary import slot_meaning, wordings_of, writes_of
 from bpop.files.storage import PathLike
-from bpop.plan.folder import plan_files
+from bpop.plan.folder import name_of, plan_file, plan_files
 from bpop.plan.model import Plan
 from bpop.plan.terms import Choice, Request, Slot, walk
 from bpop.privacy.redact import Redactor
@@ -31,9 +30,7 @@ def named_plan(source: Plan | PathLike) -> Plan:
     if isinstance(source, Plan):
         plan, fallback = source, "plan"
     else:
-        path = Path(source).resolve()
-        path = path / "plan.json" if path.is_dir() else path
-        plan, fallback = Plan.load(path), path.parent.name if path.stem == "plan" else path.stem
+        plan, fallback = Plan.load(plan_file(source)), name_of(source)
     spellings = (
         re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_") for text in (plan.name or "", fallback)
     )

@@ -1,6 +1,6 @@
 """The `bpop` command. Each module imports its heavy dependencies inside the command that runs."""
 
-from harness.cli import bench, check, infer, probe, rehearse, run, serve, sweep
+from harness.cli import bench, check, infer, probe, rehearse, run, runs, serve, show, sweep
 from harness.cli.shell import new_app, run_app
 
 app = new_app(
@@ -9,9 +9,11 @@ app = new_app(
 )
 for command in (
     infer.infer,
+    show.show,
     check.check,
     rehearse.rehearse,
     run.run,
+    runs.runs,
     probe.probe,
     serve.serve,
     sweep.sweep,

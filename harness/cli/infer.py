@@ -1,6 +1,7 @@
 """`bpop infer`."""
 
 import json
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,10 +13,13 @@ from harness.cli.plan_view import MAX_EDGES_SHOWN as MAX_EDGES_SHOWN
 from harness.cli.plan_view import (
     GroupBy,
     Ignored,
+    Keep,
     Reads,
     Writes,
     announce,
+    check_keep,
     folders_for,
+    keeping_rules,
     publish,
     show_assessment,
 )
@@ -80,6 +84,7 @@ def infer(
     ] = False,
     reads: Reads = None,
     writes: Writes = None,
+    keep: Keep = None,
     reading: Reading,
 ) -> None:
     """Learn a plan from an agent's logs, and explain it."""
@@ -87,6 +92,7 @@ def infer(
     from bpop.inference.settings import Settings
     from bpop.learning.assessment import assess
     from bpop.learning.options import Options
+    from bpop.learning.replay import check
 
     settings = Settings(
         sampler=sampler,
@@ -97,6 +103,7 @@ def infer(
         seed=seed,
     )
     check_estimator(estimator, alpha)
+    check_keep(keep, group_by)
     pins, apart = _pairs(pin, "--pin", "->"), _pairs(independent, "--independent", ",")
     options = Options(
         min_support=min_support,
@@ -123,6 +130,14 @@ def infer(
         brief = announce(group_by, name, len(groups))
         posterior = _sample(procedures[name], settings, quiet=brief)
         plan = posterior.plan(estimator, alpha).model_copy(update={"name": name or None})
+        kinds: dict[str, Any] = {
+            "ignore": options.ignore,
+            "reads": options.reads,
+            "writes": options.writes,
+        }
+        plan = keeping_rules(
+            plan, folder, keep, partial(check, traces=groups[name].traces, **kinds)
+        )
         publish(folder, plan, posterior, procedures[name].selection, stderr=as_json, brief=brief)
         plans[name] = plan.to_dict()
         if posterior.diagnostics.stopped == "interrupted":

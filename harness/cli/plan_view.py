@@ -1,21 +1,24 @@
 """What the commands that learn or check a plan share: some flags, and how a plan is shown."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bpop.errors import InputError
 from harness.cli.shell import option_in, say, show_table
 
 if TYPE_CHECKING:
     from bpop.explanation.explain import Explanation
     from bpop.inference.posterior import Posterior
+    from bpop.learning.verdicts import Check
     from bpop.plan.model import Plan
     from bpop.traces.selection import Selection
 
 MAX_EDGES_SHOWN = 60
+MAX_LINES_SHOWN = 160  # of a plan's text
 MAX_PLANS_SHOWN = 8  # in full; more get a line each
 
 GroupBy = Annotated[
@@ -24,6 +27,14 @@ GroupBy = Annotated[
 ]
 Ignored = Annotated[
     list[str] | None, option_in("Actions", "Leave out an action, or a pattern: 'Describe*'.")
+]
+Keep = Annotated[
+    Path | None,
+    typer.Option(
+        help="Carry over this plan's keep(...) rules.",
+        show_default="those in --out",
+        metavar="PLAN",
+    ),
 ]
 Reads = Annotated[
     list[str] | None, option_in("Actions", "Tools that only read.", metavar="PATTERN")
@@ -37,7 +48,7 @@ Writes = Annotated[
 def folders_for(out: Path, groups: list[str]) -> dict[str, Path]:
     """A folder for each group, whatever its name holds, and on any file system."""
     from bpop.files.storage import set_aside
-    from bpop.plan.folder import FILE
+    from bpop.plan.folder import FILE, TEXT_FILE
 
     out.mkdir(parents=True, exist_ok=True)
     if groups == [""]:
@@ -46,9 +57,9 @@ def folders_for(out: Path, groups: list[str]) -> dict[str, Path]:
     clash = len({name.casefold() for name in names}) < len(names)
     unique = (f"{number}-{name}" if clash else name for number, name in enumerate(names, 1))
     folders = {group: out / name for group, name in zip(groups, unique, strict=True)}
-    if (out / FILE).exists():
-        set_aside(out / FILE)
-        say(f"Renamed the earlier {out / FILE}, which would hide these plans.", stderr=True)
+    for earlier_file in (out / FILE, out / TEXT_FILE):
+        if set_aside(earlier_file):
+            say(f"Renamed the earlier {earlier_file}, which would hide these plans.", stderr=True)
     if others := sorted({own.parent for own in out.glob(f"*/{FILE}")} - {*folders.values()}):
         earlier = ", ".join(own.name for own in others[:MAX_PLANS_SHOWN])
         say(
@@ -78,6 +89,37 @@ def show_assessment(assessment: Mapping[str, Any], *, stderr: bool) -> None:
         say(f"- {advice}", stderr=stderr)
 
 
+def check_keep(named: Path | None, group_by: str | None) -> None:
+    """Before learning, which may take long."""
+    from bpop.plan.folder import load_plans
+
+    if named and (group_by or len(load_plans(named)) > 1):
+        raise InputError("--keep names one plan; with --group-by, each plan's own in --out is used")
+
+
+def keeping_rules(
+    plan: "Plan", folder: Path, named: Path | None, check: "Callable[[Plan], Check]"
+) -> "Plan":
+    """`plan` with the marked rules of the plan that was `named`, or else of the one in `folder`."""
+    from bpop.files.text import read_text
+    from bpop.learning.kept import with_kept
+    from bpop.plan.folder import TEXT_FILE, plan_file
+    from bpop.plan.model import Plan
+
+    earlier = plan_file(named) if named else folder / TEXT_FILE
+    if not named and not (earlier.is_file() and "keep" in read_text(earlier)):
+        return plan
+    plan, findings = with_kept(plan, Plan.load(earlier), check)
+    for finding in findings:
+        say(finding, "yellow" if finding.against else None, stderr=True)
+    if findings:
+        say(
+            "The verdict is of the plan without your rules; `bpop check` judges it with them.",
+            stderr=True,
+        )
+    return plan
+
+
 def publish(
     folder: Path,
     plan: "Plan",
@@ -89,6 +131,7 @@ def publish(
 ) -> None:
     """Write the plan with its report, and show it."""
     from bpop.explanation.explain import explain
+    from bpop.explanation.text import outline_of
     from bpop.traces.model import counted
     from harness.report.plan import write_plan_files
 
@@ -104,32 +147,32 @@ def publish(
         counts = f"{counted(cases, 'case')}, {counted(len(wordings), 'wording')}"
         doubt = f" {assessment['headline']}" if assessment and assessment["errors"] else ""
         tell(f"Wrote {folder / 'plan.json'}: {counts}.{doubt}", "red" if doubt else None)
+        for note in unwritten:
+            tell(note, "yellow")
         return
     if assessment and plan.name:
         show_assessment(assessment, stderr=stderr)
-    for wording in (plan.wordings or ())[:MAX_PLANS_SHOWN]:
-        tell(f"Acts on: {wording.text}")
+    lines = outline_of(plan)
+    tell("\n".join(lines[:MAX_LINES_SHOWN]))
+    if len(lines) > MAX_LINES_SHOWN:
+        tell(f"... and {len(lines) - MAX_LINES_SHOWN:,} more lines.")
     if plan.wordings == ():
         tell("It holds no wording, so it acts only if a model reads for it or it is given slots.")
     _show_edges(why, stderr)
     tell("Critical path: " + " -> ".join(why.critical_path))
     tell(f"Expected speed-up: {why.speed_up}.")
-    _show_rules(why, stderr)
     if why.constants:
         shown = (f"{c.action}.{c.parameter} = {c.shown[:80]}" for c in why.constants)
         tell("Constants: " + "; ".join(shown))
     if plan.slots:
         tell("Slots, for --set: " + ", ".join(plan.slots))
-    for name, origin in why.rulebook.slots.items():
-        if origin:
-            tell(f"  {name}: {origin}")
     if guessed := plan.diagnostics.get("guessed"):
         tell(f"Taken by name only to read (--writes corrects that): {', '.join(guessed)}")
     tell(why.saturation)
     for warning in (*why.warnings, *unwritten):
         tell(warning, "yellow")
     tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else "red")
-    tell(f"Wrote {folder / 'plan.json'} and {folder / 'report.html'}")
+    tell(f"Wrote {folder / 'plan.json'} and {folder / 'report.html'}; edit {folder / 'plan.plan'}")
 
 
 def _show_edges(why: "Explanation", stderr: bool) -> None:
@@ -155,24 +198,3 @@ def _show_edges(why: "Explanation", stderr: bool) -> None:
     for own in [support for support in why.edges if support.examples][:5]:
         against = "; ".join(own.examples)
         say(f"Against {own.edge.before} -> {own.edge.after}: {against}", stderr=stderr)
-
-
-def _show_rules(why: "Explanation", stderr: bool) -> None:
-    rows = [
-        (
-            entry.step,
-            "\n".join([entry.words, *(f"  rival: {rival}" for rival in entry.caution)]),
-            entry.agree,
-            entry.against,
-        )
-        for entry in why.rulebook.entries
-    ]
-    if rows:
-        cells = (["" if cell is None else cell for cell in row] for row in rows)
-        show_table(["step", "rule", "runs for", "against"], cells, names=2, stderr=stderr)
-    for name, pick in why.rulebook.picks.items():
-        say(f"{name} is {pick}.", stderr=stderr)
-    if any(entry.caution for entry in why.rulebook.entries):
-        say(
-            "The logs do not rule out a rival; a run on which it differs hands back.", stderr=stderr
-        )

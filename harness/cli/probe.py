@@ -48,9 +48,11 @@ def probe(
     from executors.engine.limits import Limiter
     from executors.engine.spec import RunSpec
     from executors.engine.virtual_time import run_in_virtual_time
+    from executors.job import check_cloud_plan
     from executors.probing.prober import Prober
     from executors.probing.sandbox import Sandbox
     from harness.datasets.plans import load_plan
+    from harness.report.plan import save_plan
 
     target = BackendSpec(
         backend or "sim", endpoint, region, options.read_seed(seed), faults, time_scale=1
@@ -60,6 +62,8 @@ def probe(
     spec = RunSpec(
         load_plan(plan, request), target, slots=slots, journals=journals, request=request
     )
+    if not backend:
+        check_cloud_plan(spec, target.registry(spec.tools))
     with stdout_to_stderr():  # a Python backend may print, and standard output is ours
         sandbox = Sandbox(spec, reset)
         simulated = sandbox.isolated  # then no call is real, and no time need be
@@ -77,7 +81,8 @@ def probe(
         )
 
     probed = prober.plan()
-    probed.save(out / "plan.json")
+    for note in save_plan(out, probed)[1]:
+        _warn(note)
     _show(probed.diagnostics["probe"], out, stderr=as_json)
     if as_json:
         print(json.dumps(probed.to_dict()))

@@ -2,13 +2,25 @@
 
 import asyncio
 import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from harness.cli import options
-from harness.cli.plan_view import GroupBy, Ignored, Reads, Writes, announce, folders_for, publish
+from harness.cli.plan_view import (
+    GroupBy,
+    Ignored,
+    Keep,
+    Reads,
+    Writes,
+    announce,
+    check_keep,
+    folders_for,
+    keeping_rules,
+    publish,
+)
 from harness.cli.reading import LogFiles, Reading, reads_logs
 from harness.cli.shell import JsonFlag, progress_bar, say, stdout_to_stderr
 
@@ -46,23 +58,26 @@ def rehearse(
     region: options.Region = None,
     *,
     group_by: GroupBy = None,
+    keep: Keep = None,
     reading: Reading,
 ) -> None:
     """Replay the logged cases in a sandbox, and learn which writes are needed, and when."""
     from bpop.learning.options import Options
+    from bpop.learning.replay import check
     from executors.probing.hooks import SandboxError
     from executors.rehearsal.session import Setup
 
+    check_keep(keep, group_by)
     traces = reading.read(files)
     for note in traces.notes:
         say(note, stderr=True)
-    kinds = {"ignore": ignore or (), "reads": reads or (), "writes": writes or ()}
+    kinds: dict[str, Any] = {"ignore": ignore or (), "reads": reads or (), "writes": writes or ()}
     setup = Setup(
         hooks=reset,
         trials=trials,
         out=out,
         resume=resume,
-        learning=Options(marks=reading.marks, **kinds),  # type: ignore[arg-type]
+        learning=Options(marks=reading.marks, **kinds),
         seed=seed,
         rate=rate,
         timeout=timeout,
@@ -78,6 +93,9 @@ def rehearse(
         raise typer.Exit(1) from None
     for name, folder in folders_for(out, list(found)).items():
         brief = announce(group_by, name, len(found))
+        replay = partial(check, traces=traces, **kinds)
+        plan = keeping_rules(found[name].plan, folder, keep, replay)
+        found[name] = found[name]._replace(plan=plan)
         publish(folder, *found[name], stderr=as_json, brief=brief)
         _show(found[name].plan.diagnostics["rehearsal"], stderr=as_json, brief=brief)
     plans = {name: own.plan.to_dict() for name, own in found.items()}

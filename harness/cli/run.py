@@ -116,12 +116,24 @@ def run(
             "--any-wording", help="Take the slots from any request, and ignore the rest of it."
         ),
     ] = False,
+    preview: Annotated[
+        bool, option_in("Approval", "Make the reads, show the writes, and make none.", "--preview")
+    ] = False,
+    approve: Annotated[
+        bool, option_in("Approval", "Ask before each batch of writes.", "--approve")
+    ] = False,
+    reads: Annotated[
+        list[str] | None,
+        option_in(
+            "Approval", "A tool that changes nothing, so a preview may call it.", metavar="PATTERN"
+        ),
+    ] = None,
 ) -> None:
     """Run a plan: each action starts as soon as those it depends on are done."""
     from executors.engine.options import Options
     from executors.job import EDITED
     from executors.planners import read_fields
-    from harness.cli.run_session import carry_out
+    from harness.cli.run_session import ask_about, carry_out
 
     if timeline and timeline.suffix.lower() not in PICTURES:
         raise InputError(f"{timeline}: a timeline's name must end in {', '.join(PICTURES)}")
@@ -133,6 +145,9 @@ def run(
         mode=mode,
         strict=strict,
         dry_run=dry_run,
+        preview=preview,
+        approve=ask_about if approve else None,
+        reads=reads or (),
         rate=options.read_numbers("rate", rates, float),
         concurrency=options.read_numbers("concurrency", concurrencies, int),
         timeout=timeout,
@@ -161,21 +176,35 @@ def run(
     if resume and plan:
         say(f"Note: {EDITED}; --set NAME=VALUE overrides a constant.", "yellow", stderr=True)
     where = ["--journals", str(journals)] * (journals != JOURNALS) + ["--ray", str(ray)] * bool(ray)
+    where += ["--approve"] * approve
     plans = None if resume else _plans(plan, request)
     reports = carry_out(plans, backend, chosen, where, yes=yes, as_json=as_json)
     if reports and reports[-1]["id"] and timeline:
         from harness.report.timeline import save_timeline
 
         save_timeline(reports[-1], timeline)
-    raise typer.Exit(int(bool(reports) and all(r["status"] != "success" for r in reports)))
+    raise typer.Exit(
+        int(bool(reports) and all(r["status"] not in ("success", "preview") for r in reports))
+    )
 
 
 def _plans(source: str | None, request: str | None) -> dict[str, "Plan"]:
+    from bpop.plan.folder import name_of
     from harness.datasets.plans import bundled_plans, load_plans
 
     if not source and not request:
         raise InputError(f"name a plan file or one of: {', '.join(bundled_plans())}")
-    return load_plans(source) if source else bundled_plans()
+    if not source:
+        return bundled_plans()
+    plans = load_plans(source)
+    return (
+        {
+            key: own.model_copy(update={"name": own.name or name_of(key)})
+            for key, own in plans.items()
+        }
+        if len(plans) == 1
+        else plans
+    )
 
 
 def _results(texts: list[str] | None) -> dict[str, Any]:

@@ -1,14 +1,20 @@
 """A job as `bpop run` drives it: with a confirmation, Ctrl-C, progress, and the outcome shown."""
 
 import asyncio
+import io
 import json
+import os
+import sys
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from executors.choosing import Refused
+from executors.engine.approval import Unconfirmed, Write
 from executors.engine.explore import explore
 from executors.engine.options import Options
 from executors.engine.spec import RunSpec
@@ -18,13 +24,14 @@ from executors.planners import PlannerError, PlannerSpec
 from executors.runner import Runner
 from harness.cli import run_view
 from harness.cli.options import confirm, on_interrupt
-from harness.cli.shell import say, stdout_to_stderr
+from harness.cli.shell import printable, say, stdout_to_stderr
 
 
 class Session(Runner):
     async def one(self, spec: RunSpec) -> list[Report]:
-        say(f"Run {spec.id}", stderr=True)
-        with on_interrupt(self.interrupt), run_view.live_progress(len(spec.plan.actions)) as show:
+        say(f"Run {spec.id}" if spec.journals else "Preview", stderr=True)
+        progress = run_view.live_progress(len(spec.plan.actions), with_bar=not self._oversight)
+        with on_interrupt(self.interrupt), progress as show:
             return [await self.execute(spec, show)]
 
     async def many(
@@ -65,6 +72,13 @@ def carry_out(
         # `asyncio.run` would take Ctrl-C for itself, even at the prompt for a confirmation.
         with stdout_to_stderr(), asyncio.Runner() as runner:
             job, outcome = runner.get_loop().run_until_complete(work())
+    except Unconfirmed as doubt:
+        if not sys.stdin.isatty() or not _answers_yes(
+            f"Do these only read: {', '.join(doubt.tools)}?"
+        ):
+            raise
+        confirmed = replace(options, reads=[*options.reads, *doubt.tools])
+        return carry_out(plans, backend, confirmed, resume_flags, yes=yes, as_json=as_json)
     except Refused as refusal:
         run_view.show_refusal(refusal.report, stderr=as_json)
         if as_json:
@@ -87,15 +101,40 @@ def carry_out(
     return list(outcome)
 
 
+def ask_about(writes: list[Write]) -> bool:
+    run_view.show_writes("About to write:", writes, stderr=True)
+    return _answers_yes("Go on?")
+
+
+def _answers_yes(question: str) -> bool:
+    """No answer, as at the end of the input, is a no."""
+    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
+    answer = b""
+    # Unbuffered: a thread that held the lock of `sys.stdin` would hang the exit after Ctrl-C.
+    try:
+        read = partial(os.read, sys.stdin.fileno(), 1)
+        while (byte := read()) not in (b"", b"\n"):
+            answer += byte
+    except io.UnsupportedOperation:
+        answer = sys.stdin.readline().encode()
+    return answer.strip().lower() in (b"y", b"yes")
+
+
 async def _drive(job: Job, yes: bool) -> list[Report]:
     spec, options = job.spec, job.options
     runs, patience = options.repeats()
     run_view.show_warnings(spec.plan.warnings)
-    if spec.backend.is_cloud:
+    if spec.backend.is_cloud and not options.preview:
         run_view.show_order(spec, job.program, runs)
         confirm(f"This calls {spec.backend.name}, and may create resources that cost money.", yes)
     traces = None if options.traces is None else Path(options.traces)
-    session = Session(spec.limits, traces, remote=bool(options.ray), backend=job.backend)
+    session = Session(
+        spec.limits,
+        traces,
+        remote=bool(options.ray),
+        backend=job.backend,
+        oversight=options.oversight,
+    )
     if runs > 1:
         return await session.many(spec, job.planners, runs, patience)
     return await session.one(spec)

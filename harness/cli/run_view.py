@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bpop.plan import phrases
+from bpop.plan.phrases import keywords, literal, member
 from bpop.privacy.redact import Redactor
 from executors.engine.spec import RunSpec
 from executors.engine.summary import Report
@@ -36,9 +38,9 @@ def show_dry_run(preview: dict[str, Any]) -> None:
     if preview["goal"]:
         say(f"Goal: {preview['goal']}")
     for name, how in preview["asked"].items():
-        say(f"<{name}> is {how}")
+        say(f"{member('slot', name)} is {how}")
     for name, value in preview["slots"].items():
-        say(f"<{name}> = {value}")
+        say(f"{member('slot', name)} = {value}")
     for before, after in preview["added_edges"]:
         say(f"Added {before} -> {after}, which the plan lacks and the calls need.", "yellow")
     show_warnings(preview["warnings"], stderr=False)
@@ -65,11 +67,11 @@ def show_order(spec: RunSpec, program: Program, runs: int) -> None:
 
 
 @contextmanager
-def live_progress(total: int) -> Iterator[Callable[[Event], None]]:
+def live_progress(total: int, *, with_bar: bool = True) -> Iterator[Callable[[Event], None]]:
     """A line for each outcome and, in a terminal, a bar that names what is running."""
     running: dict[str, None] = {}
     reached: set[str] = set()
-    with progress_bar() as bar:
+    with progress_bar(shown=with_bar) as bar:
         task = bar.add_task("", total=total)
 
         def show(event: Event) -> None:
@@ -97,6 +99,14 @@ def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> Non
     def tell(text: str, style: str | None = None) -> None:
         say(text, style, stderr=stderr)
 
+    if report["status"] == "preview":
+        title = "It would write:" if report["writes"] else "It would write nothing."
+        show_writes(title, report["writes"], stderr=stderr)
+        tell(
+            f"Preview: {sum(call['ok'] for call in report['calls'])} reads made, and no write.",
+            "green",
+        )
+        return
     succeeded = report["status"] == "success"
     colour = {"success": "green", "handed_back": "yellow"}.get(report["status"], "red")
     if report["created"]:
@@ -123,11 +133,25 @@ def show_report(report: Report, resume_flags: list[str], *, stderr: bool) -> Non
     if report["status"] == "handed_back":
         for line in _what_is_known(report):
             tell(line)
-    if report["status"] == "handed_back" and not report["resumable"]:
+    if not report["id"]:
+        tell("A run would stop here too, before any write.")
+    elif report["status"] == "handed_back" and not report["resumable"]:
         tell("Resuming would only stop here again. Finish what is not done by other means.")
     elif not succeeded and not report["in_doubt"]:
         answers = (f" --set {shlex.quote(name)}=VALUE" for name in report["needs"])
         tell(f"To go on from here: {resume}{''.join(answers)}")
+
+
+def show_writes(title: str, writes: list[dict[str, Any]], *, stderr: bool) -> None:
+    """What depends on the result of an earlier write is shown as the plan has it."""
+    say(title, "bold", stderr=stderr)
+    for write in writes:
+        given = {name: literal(value) for name, value in write["params"].items()}
+        text = phrases.call(
+            member("write", write["action"]), *keywords(given | write.get("later", {}))
+        )
+        conditions = "".join(f"  {own}" for own in write.get("conditions", ()))
+        say(f"  {text}{conditions}", stderr=stderr)
 
 
 def show_refusal(report: Report, *, stderr: bool) -> None:

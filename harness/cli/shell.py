@@ -104,7 +104,7 @@ def show_table(
 
 
 @contextmanager
-def progress_bar() -> Iterator["Progress"]:
+def progress_bar(*, shown: bool = True) -> Iterator["Progress"]:
     """A bar on standard error that shows only in a terminal, and leaves nothing behind."""
     from rich import progress
 
@@ -117,7 +117,7 @@ def progress_bar() -> Iterator["Progress"]:
         progress.TimeRemainingColumn(),
         console=screen,
         transient=True,
-        disable=not screen.is_terminal,
+        disable=not (shown and screen.is_terminal),
     ) as bar:
         yield bar
 

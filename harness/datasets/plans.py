@@ -28,7 +28,7 @@ _DESCRIPTIONS = {
 def load_plans(source: str) -> dict[str, Plan]:
     """A plan file, a folder that holds one plan or several, or a bundled name."""
     path, bundled = Path(source), source.lower()
-    on_disk = path.is_file() or (path / folder.FILE).is_file() or any(path.glob(f"*/{folder.FILE}"))
+    on_disk = path.is_file() or any(map(folder.holds_plan, [path, *path.glob("*")]))
     if (
         on_disk
         or path.suffix
