@@ -53,8 +53,8 @@ def load_plans(source: PathLike) -> dict[str, Plan]:
 def digests(plan: Plan, text: bytes) -> dict[str, str]:
     """For a plan's diagnostics, so that an edit of either file can be told."""
     return {
-        "plan": _digest(plan.model_dump_json(exclude={"diagnostics"}).encode()),
-        "text": _digest(text),
+        "plan": digest_of(plan.model_dump_json(exclude={"diagnostics"}).encode()),
+        "text": digest_of(text),
     }
 
 
@@ -62,7 +62,7 @@ def has_edited_text(stored: Path) -> bool:
     """Whether the text beside the JSON file `stored` is other than the one written with it."""
     if not (text := stored.with_suffix(TEXT)).is_file():
         return False
-    return not stored.is_file() or _written(stored).get("text") != _digest(text.read_bytes())
+    return not stored.is_file() or _written(stored).get("text") != digest_of(text.read_bytes())
 
 
 def _current(stored: Path) -> Path:
@@ -82,7 +82,7 @@ def _written(stored: Path) -> dict[str, str]:
     return written if isinstance(written, dict) else {}
 
 
-def _digest(content: bytes) -> str:
+def digest_of(content: bytes) -> str:
     return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 

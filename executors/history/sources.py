@@ -94,9 +94,10 @@ def _of_outcome(record: dict[str, Any]) -> Outcome:
     check_format("run's outcome", record["format"], FORMAT, record["id"])
     asked, unmatched = record["model_calls"], record.get("unmatched")
     spared = max(record["calls"] - asked, 0) if record["status"] == "success" else 0
+    spared = int(record.get("turns_spared", spared))
     plan = None if unmatched is not None else record["plan"] or ""
     parts = str(record["status"]), str(record["reason"]), spared, bool(asked), unmatched
-    return Outcome(float(record["at"]), plan, *parts, id=record["id"])
+    return Outcome(float(record["at"]), plan, *parts, record.get("shadow"), record["id"])
 
 
 def _of_recording(record: dict[str, Any]) -> Outcome:
@@ -104,9 +105,10 @@ def _of_recording(record: dict[str, Any]) -> Outcome:
     calls = [call for call in record["calls"] if isinstance(call, dict)]
     at = float(record.get("ended") or (calls and calls[-1].get("end")) or 0)
     planned = [number for number, call in enumerate(calls) if call.get("by") == "plan"]
-    if not record.get("plan") and not planned:
-        request, spared = record.get("request"), int(record.get("turns_spared", 0))
-        return Outcome(at, None, "", spared=spared, unmatched=request and str(request))
+    if not record.get("plan") and ("conversation" in record or not planned):
+        request = None if record.get("continues") else record.get("request")
+        spared, name = int(record.get("turns_spared", 0)), str(record.get("id", ""))
+        return Outcome(at, None, "", "", spared, unmatched=request and str(request), id=name)
     taken_over = any(own.get("by") == "agent" for own in calls[planned[0] :]) if planned else True
     status = record.get("plan_status") or ("handed_back" if taken_over else record["status"])
     asked = record.get("planner_calls", 0)

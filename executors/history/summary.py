@@ -8,7 +8,9 @@ from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
+from bpop.traces.model import counted
 from executors.history.sources import History, Outcome
+from executors.history.trust import Standing
 
 MAX_LISTED = 5
 WINDOWS = (10, 30, 100, 300)  # of the latest runs, each compared with all before it
@@ -40,6 +42,37 @@ class Rise:
 
 
 @dataclass
+class Disagreement:
+    id: str  # of the run, in the recording
+    reason: str
+
+
+@dataclass
+class Shadow:
+    """How the latest version of a plan compared with the model."""
+
+    cases: int
+    same: int
+    handed_back: int
+    unsettled: int
+    disagreements: list[Disagreement]
+    would_spare: int  # model turns, in the cases that were the same
+    bound: float  # on the share that differs, since it was last sent back to the shadow
+    demoted: bool
+
+    def __str__(self) -> str:
+        bound = f"at most {math.ceil(1000 * self.bound) / 10:g} %"
+        return (
+            f"Compared with the model in {counted(self.cases, 'case')}: {self.same:,} the same, "
+            f"{len(self.disagreements):,} different, {self.unsettled:,} unsettled, "
+            f"{self.handed_back:,} handed back. It would have spared "
+            f"{counted(self.would_spare, 'turn')}. "
+            + "It started to differ, and was sent back to the shadow. " * self.demoted
+            + f"With 95 % confidence, it differs in {bound} of cases."
+        )
+
+
+@dataclass
 class PlanSummary:
     name: str
     runs: int
@@ -50,6 +83,7 @@ class PlanSummary:
     turns_spared: int
     reasons: list[Counted]
     rise: Rise | None
+    shadow: Shadow | None
 
 
 @dataclass
@@ -76,7 +110,8 @@ def summarise(history: History) -> Summary:
     return Summary(len(history.outcomes), spared, plans, len(requests), recurring, history.unread)
 
 
-def _of_plan(name: str, outcomes: Sequence[Outcome]) -> PlanSummary:
+def _of_plan(name: str, every: Sequence[Outcome]) -> PlanSummary:
+    outcomes = [own for own in every if not own.shadow]
     finished = Counter(own.helped for own in outcomes if own.status == "success")
     handed_back = [own.status == "handed_back" for own in outcomes]
     return PlanSummary(
@@ -89,6 +124,26 @@ def _of_plan(name: str, outcomes: Sequence[Outcome]) -> PlanSummary:
         turns_spared=sum(own.spared for own in outcomes),
         reasons=_commonest(own.reason for own in outcomes if own.reason),
         rise=rise_in(handed_back),
+        shadow=_of_shadow([(own, own.shadow) for own in every if own.shadow]),
+    )
+
+
+def _of_shadow(every: Sequence[tuple[Outcome, dict[str, Any]]]) -> Shadow | None:
+    if not every:
+        return None
+    cases = [pair for pair in every if pair[1]["version"] == every[-1][1]["version"]]
+    standing, verdicts = Standing(), Counter(shadow["verdict"] for _, shadow in cases)
+    for _, shadow in cases:
+        standing.add(shadow)
+    return Shadow(
+        len(cases),
+        verdicts["same"],
+        verdicts["handed_back"],
+        verdicts["unsettled"],
+        [Disagreement(own.id, own.reason) for own, s in cases if s["verdict"] == "different"],
+        sum(shadow["turns"] for _, shadow in cases if shadow["verdict"] == "same"),
+        standing.bound,
+        standing.demoted,
     )
 
 

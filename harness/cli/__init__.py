@@ -1,6 +1,6 @@
 """The `bpop` command. Each module imports its heavy dependencies inside the command that runs."""
 
-from harness.cli import bench, check, infer, probe, rehearse, run, runs, serve, show, sweep
+from harness.cli import bench, check, infer, probe, proxy, rehearse, run, runs, serve, show, sweep
 from harness.cli.shell import new_app, run_app
 
 app = new_app(
@@ -15,6 +15,7 @@ for command in (
     run.run,
     runs.runs,
     probe.probe,
+    proxy.proxy,
     serve.serve,
     sweep.sweep,
     sweep.ui,

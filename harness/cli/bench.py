@@ -76,6 +76,21 @@ def learning(
     _show([by_task(logs, task_field)] if logs else [scaling(), choosing()], as_json)
 
 
+@app.command()
+def proxy(
+    logs: Annotated[
+        Path | None, typer.Argument(help="Conversations to replay reading ahead on, in its place.")
+    ] = None,
+    task_field: Annotated[str, typer.Option(help="The field that names a task.")] = "task_id",
+    as_json: JsonFlag = False,
+) -> None:
+    """The proxy's delay and memory, and how it promotes plans. About three minutes."""
+    from harness.bench.proxy import measure_proxy
+    from harness.bench.reading_ahead import replay_reads
+
+    _show([replay_reads(logs, task_field)] if logs else measure_proxy(_announce), as_json)
+
+
 def _announce(stage: str) -> None:
     say(f"Measuring: {stage}", stderr=True)
 

@@ -10,8 +10,9 @@ from executors.defaults import JOURNALS
 from harness.cli.shell import JsonFlag, say, show_table
 
 if TYPE_CHECKING:
-    from executors.history.summary import Counted, Summary
+    from executors.history.summary import Counted, Disagreement, Summary
 
+MAX_SHOWN = 10
 MAX_TEXT = 300  # characters of a reason or a request
 
 
@@ -57,16 +58,27 @@ def _show(summary: "Summary") -> None:
             ),
         )
         for p in summary.plans
+        if p.runs
     ]
     if rows:
         show_table(header, rows)
     for plan in summary.plans:
         if plan.rise:
             say(f"{plan.name}: {plan.rise}", "red")
+        if plan.shadow:
+            say(f"{plan.name}. {plan.shadow}")
+            _disagreements(plan.shadow.disagreements)
         _list(f"Why {plan.name} did not finish:", plan.reasons)
     if summary.unmatched:
         say(f"{counted(summary.unmatched, 'request')} matched no plan.")
         _list("These recur, each with other values:", summary.recurring)
+
+
+def _disagreements(found: "list[Disagreement]") -> None:
+    for own in found[-MAX_SHOWN:]:
+        say(f"  {own.id}: {own.reason[:MAX_TEXT]}", "yellow")
+    if len(found) > MAX_SHOWN:
+        say(f"  ... and {len(found) - MAX_SHOWN:,} earlier ones, which --html and --json list.")
 
 
 def _list(title: str, entries: "list[Counted]") -> None:

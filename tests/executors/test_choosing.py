@@ -49,7 +49,7 @@ def test_a_model_reads_any_other_in_one_call_and_is_shown_what_each_plan_writes(
     offered = json.loads(test_llm.sent(model)["messages"][1]["content"])["plans"]["suspend"]
     assert (offered["asked_as"], offered["writes"]) == (
         ["Offboard {email}"],
-        ["suspend(email=<email>)"],
+        ["suspend(email=slot.email)"],
     )
 
 
@@ -71,7 +71,7 @@ def test_a_models_reading_is_not_taken_on_trust(folder, model, reply, reason):
 def test_a_calling_agent_is_told_what_is_written_and_which_slots_would_do(folder):
     made = []
     tool = as_tool(folder, office(made), journals=None)
-    assert "suspend(email=<email>)" in tool.__doc__
+    assert "suspend(email=slot.email)" in tool.__doc__
     assert tool(request=REWORDED)["status"] == "handed_back"
     assert list(tool(request=REWORDED, plan="suspend")["needs"]) == ["email"]
     assert made == []

@@ -286,7 +286,7 @@ def threshold_between(source: t.Source, low: Any, high: Any, *, whole: bool) -> 
 
     >>> from bpop.plan.phrases import phrase
     >>> phrase(threshold_between(t.Slot(name="n"), 96.5, 104.0, whole=False))
-    '<n> > 100 [must agree with: <n> ≥ 100]'
+    'agreed(slot.n > 100, slot.n >= 100)'
     """
 
     def constant(value: Any) -> t.Constant:

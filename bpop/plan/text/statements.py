@@ -131,18 +131,18 @@ class _Reader:
 
     def _is_declared(self, node: ast.stmt) -> bool:
         """Whether it is no step and no part of one. Names and slots are noted for their uses."""
-        read, table = self._read, dict[str, Any]()
-        value: ast.expr
+        read = self._read
+        table: Any
         match node:
-            case ast.Expr(value=ast.Call() as value) if called(value) == "slot":
-                table, name = read.slots, read.literal(arguments(value, 1, 1, None)[0][0], str)
+            case ast.Expr(value=ast.Call() as call) if called(call) == "slot":
+                table, name = read.slots, read.literal(arguments(call, 1, 1, None)[0][0], str)
             case ast.Assign(targets=[ast.Name(id=name)], value=value) if not _tool_call(value):
                 table = read.names
             case _:
                 return isinstance(node, ast.Expr) and called(node.value) in _ANYWHERE
         if name in table or (table is read.names and name in RESERVED):
             raise Mistake(node.lineno, f"the name {name} is taken; choose another")
-        table[name] = value
+        table[name] = node.value
         return True
 
     def _check_definition(self, node: ast.Assign) -> None:

@@ -65,7 +65,7 @@ def test_bindings_are_found_nested_in_lists_and_in_json_strings():
 
     assert learned(run) == {
         "boot.Nets": "[net.Net.Id]",
-        "add.Servers": "json([{ServerId: item.Id, Weight: 100} for each of boot.Servers])",
+        "add.Servers": 'json([{"ServerId": item.Id, "Weight": 100} for item in boot.Servers])',
     }
 
 
@@ -76,8 +76,8 @@ def test_echoes_and_values_that_never_varied_are_not_bindings():
         return [call("a", {"Name": f"shop-{n}"}, shared), call("b", shared)]
 
     assert learned(run) == {
-        "a.Name": "<Name>",
-        "b.Name": "<Name>",
+        "a.Name": "slot.Name",
+        "b.Name": "slot.Name",
         "b.Region": "a.Region",
         "b.Public": "a.Public",
         "b.Port": "80",
@@ -97,7 +97,7 @@ def test_an_id_is_bound_to_its_maker_and_not_to_an_echo_even_from_one_run():
 
 def test_slots_of_one_name_are_kept_apart_where_they_differ():
     found = learned(lambda n: [call("a", {"Cidr": f"10.{n}"}), call("b", {"Cidr": f"11.{n}"})])
-    assert found == {"a.Cidr": "<a.Cidr>", "b.Cidr": "<b.Cidr>"}
+    assert found == {"a.Cidr": 'slot["a.Cidr"]', "b.Cidr": 'slot["b.Cidr"]'}
 
 
 def test_secrets_become_slots_wherever_they_are():
@@ -200,7 +200,7 @@ def test_repeats_are_told_apart_by_their_parameters():
         "mk.name": '"web"',
         "mk#2.name": '"db"',
         "link.a": "mk.id",
-        "link.b": "mk#2.id",
+        "link.b": 'step["mk#2"].id',
     }
 
 
@@ -209,4 +209,4 @@ def test_optional_alternating_and_small_values_are_not_fixed_or_bound():
         params = {"env": "ab"[n % 2], "order_id": 1} | ({"force": True} if n % 3 else {})
         return [call("user", result={"id": 1}), call("order", params)]
 
-    assert learned(run, runs=400) == {"order.env": "<env>", "order.order_id": "1"}
+    assert learned(run, runs=400) == {"order.env": "slot.env", "order.order_id": "1"}

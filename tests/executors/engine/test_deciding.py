@@ -83,7 +83,7 @@ def test_after_the_end_a_queued_step_is_dropped_but_a_begun_loop_finishes():
         ({"cards": [{"id": "a", "default": True}] * 2}, {}, "2 elements fit", []),
         ({"lines": 1002}, {}, "at most 1,000", []),
         ({}, {"declines": [2]}, "refund[1]: the plan expects that", REFUNDS[:2]),
-        ({}, {"ready_after": 999}, 'after 60 s, the result is not "done"', REFUNDS),
+        ({}, {"ready_after": 999}, 'after 60 s, reply != "done"', REFUNDS),
         ({"by": ["mail"]}, {}, "not among those on offer", REFUNDS),
         ({}, {"fee": 2}, "the goal is not met", [*REFUNDS, "sms"]),
     ],
@@ -318,7 +318,7 @@ def test_the_command_shows_conditions_warnings_and_questions(cli, tmp_path):
     )
     command = ("run", "plan.json", "--backend", "python:tools.py", "--request", REQUEST)
     preview = cli(*command, "--dry-run").out
-    for words in ('escalate: when get_order.state is "disputed"', "Goal:", "asked", "few runs"):
+    for words in ('escalate: if among(get_order.state, "disputed"', "Goal:", "asked", "few runs"):
         assert words in preview
     ended = cli(*command)
     assert (ended.code, "few runs" in ended.err) == (1, True)
