@@ -6,7 +6,9 @@
       └───────────────────────────┴─▶ table, xes ─▶ events ───┘
 
 `dialects` say where a framework keeps its fields. Pairing calls with results (`chat`), taking off
-wrappers (`payloads`) and judging a run (`outcomes`) are each written once.
+wrappers (`payloads`) and judging a run (`outcomes`) are each written once. So is what coding agents
+add: rewinds (`history`), sub-agents (`delegation`), results kept in files (`saved`) and text in the
+user's name (`prompts`). `models` finds calls in the spans of a model.
 """
 
 import os

@@ -6,7 +6,7 @@ first. Calls of one reply share a turn, unless that reply itself holds a result 
 
 import re
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from bpop.traces.readers.common import Options, action_name, dicts_in, dig, firs
 from bpop.traces.readers.dialects import MESSAGES
 from bpop.traces.readers.intake import Intake, Remark
 from bpop.traces.readers.payloads import text_of
+from bpop.traces.readers.prompts import prompt_in
 from bpop.traces.readers.vocabulary import (
     UNTIL_ANSWERED,
     Answered,
@@ -23,6 +24,7 @@ from bpop.traces.readers.vocabulary import (
     Declared,
     Event,
     Node,
+    Resultless,
     Said,
     Skipped,
 )
@@ -38,13 +40,6 @@ _ENVELOPES = (
 _CALL_LIKE = re.compile(
     r"(?i)(tool|function)[_-]?(call|use|invocation|request|result|response)s?$"
     r"|[_-]call(_output)?$|^executable_?code$"
-)
-_FROM_THE_HARNESS = (
-    "<environment_context>",
-    "<user_instructions>",
-    "# AGENTS.md",
-    "<command-",
-    "<session_context>",
 )
 
 
@@ -73,8 +68,9 @@ def is_message(item: Any) -> bool:
 
 def said_in(items: Iterable[Any]) -> list[str]:
     """What the user wrote in these messages."""
-    messages = filter(None, map(message_in, items))
-    return [text for message in messages for text in _from_the_user(message)]
+    events = (event for message in filter(None, map(message_in, items)) for event in message.events)
+    typed = (prompt_in(e.content).text for e in events if isinstance(e, Said) and e.role == "user")
+    return list(filter(None, typed))
 
 
 def skipped_in(item: Any) -> Iterator[Skipped]:
@@ -98,6 +94,7 @@ def assume_answered(calls: Iterable[Call]) -> None:
     """For a log that records no results at all, where a missing one says nothing."""
     for call in calls:
         call.ok = call.answered = True
+        assume_answered(call.inner)
 
 
 class Conversation:
@@ -106,7 +103,12 @@ class Conversation:
         self.calls: list[Call] = []
         self.ids: list[str] = []  # of each call; empty where it has none
         self.said: list[str] = []  # by the user
+        self.prompts = 0  # how often the user spoke
+        self.withdrawn: list[tuple[str, Call]] = []  # each with its id
         self.has_results = False
+        self.is_resultless = False  # whether its format records none
+        self._unsaid: set[str] = set()
+        self._command = ""  # a slash command, which is part of the request if the model acts on it
         self._intake = intake
         self._turn, self._reply = 0, None
         self._waiting: dict[tuple[str, str], deque[int]] = defaultdict(deque)
@@ -120,10 +122,16 @@ class Conversation:
 
     def add(self, message: Message) -> None:
         self._intake.dialects |= message.dialects
-        self.said += _from_the_user(message)
         reply = message.id or object()
         for event in message.events:
             match event:
+                case Said("user", content):
+                    self._hear(content, any(isinstance(e, Answered) for e in message.events))
+                case Said("assistant") if self._command:
+                    self.said.append(self._command)
+                    self._command = ""
+                case Resultless():
+                    self.is_resultless = True
                 case Asked():
                     self._ask(event, event.reply or reply)
                 case Answered():
@@ -135,14 +143,57 @@ class Conversation:
                 case Skipped(why):
                     self._intake.remark(SKIPPED, why)
 
+    def logged(self) -> list[tuple[str, Call]]:
+        """Each call with its id; the withdrawn ones come last."""
+        return [*zip(self.ids, self.calls, strict=True), *self.withdrawn]
+
+    def withdraw(self, calls: Sequence[bool], said: Sequence[bool] = ()) -> None:
+        """Take out the marked calls and words of the user, once the last message is in."""
+        marked = list(zip(self.ids, self.calls, calls, strict=True))
+        self.withdrawn += [(key, call) for key, call, gone in marked if gone]
+        self.ids = [key for key, _, gone in marked if not gone]
+        self.calls = [call for _, call, gone in marked if not gone]
+        if any(said):
+            kept = [text for text, gone in zip(self.said, said, strict=True) if not gone]
+            self._unsaid |= {*self.said} - {*kept}
+            self.said = kept
+
+    def continue_with(self, copy: "Conversation") -> None:
+        """Add what a later copy of this conversation holds, and take out what it withdrew."""
+        gone = {key for key, _ in copy.withdrawn if key}
+        self.withdraw([key in gone for key in self.ids], [s in copy._unsaid for s in self.said])
+        known = {key: at for at, key in enumerate(self.ids) if key}
+        last = max((call.turn or 0 for call in self.calls), default=0)
+        for key, call in zip(copy.ids, copy.calls, strict=True):
+            if key not in known or self.calls[known[key]].params != call.params:
+                call.turn = last + (call.turn or 0)
+                self.calls.append(call)
+                self.ids.append(key)
+            elif not self.calls[known[key]].answered:
+                call.turn = self.calls[known[key]].turn
+                self.calls[known[key]] = call
+        self.said = list(dict.fromkeys(self.said + copy.said))
+        self.has_results |= copy.has_results
+
+    def _hear(self, content: Any, beside_results: bool) -> None:
+        text, is_command = prompt_in(content)
+        self._command = text if is_command else ""
+        if text and not is_command:
+            self.said.append(text)
+        if not beside_results and (text or not text_of(content)):  # a picture is a prompt too
+            self.prompts += 1
+
     def _ask(self, asked: Asked, reply: Any) -> None:
         if not isinstance(asked.name, str) or not asked.name.strip():
             number = len(self.calls) + 1
             raise InputError(f"{self.place}: tool call {number} is malformed, or has no name")
         key, name = _key(asked.id), action_name(asked.name)
+        known = self._asked.get((key, name))
+        if asked.echo and known and not self.calls[known[0]].answered:
+            return
         params = self._intake.arguments(name, "" if asked.arguments is None else asked.arguments)
-        if key and (key, name) in self._asked:
-            at, earlier = self._asked[key, name]
+        if key and known:
+            at, earlier = known
             again = not self.calls[at].answered or (earlier == reply and isinstance(reply, str))
             if again and self.calls[at].params == params:
                 self._intake.remark(REPEATED)
@@ -182,11 +233,6 @@ class Conversation:
         return queue[0] if queue else None
 
 
-def _from_the_user(message: Message) -> list[str]:
-    texts = (text_of(e.content) for e in message.events if isinstance(e, Said) and e.role == "user")
-    return [text for text in texts if text and not text.startswith(_FROM_THE_HARNESS)]
-
-
 def _key(identifier: Any) -> str:
     return "" if identifier is None else str(identifier)
 
@@ -195,7 +241,8 @@ def _layers(item: Node) -> Iterator[Node]:
     yield item
     for path in _ENVELOPES:
         if path[0] in item and isinstance(inner := dig(item, *path), dict):
-            yield inner
+            # Cursor keeps the role outside the message.
+            yield {"role": item["role"]} | inner if "role" in item else inner
 
 
 def _events(node: Node, message: Message) -> list[Event]:
@@ -213,7 +260,7 @@ def _events(node: Node, message: Message) -> list[Event]:
 
 def _with_parts(node: Node, own: list[Event], message: Message) -> list[Event]:
     """A message's own events and those of its parts, which may say the same in another dialect."""
-    parts = first_of(node, "parts", "content")
+    parts = None if "info" in node else first_of(node, "parts", "content")  # OpenCode reads its own
     parts = dicts_in(parts) + dicts_in(node.get("toolInvocations"))
     answers = [event for event in own if isinstance(event, Answered)]
     if any(answer.id is not None and not answer.id_is_a_guess for answer in answers):

@@ -25,6 +25,13 @@ class Unrecognised(InputError):
     """Not a log in any known format. In a folder, such a file is passed over with a note."""
 
 
+class Doubtful(Unrecognised):
+    """A log only by a guess. In a folder that holds plain logs too, it is passed over."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__(f"{source}: it does not look like a log; if it is one, name it")
+
+
 def too_many_runs(source: str) -> InputError:
     return InputError(f"{source}: over {MAX_RUNS:,} runs, which is the limit; pass a sample")
 

@@ -9,8 +9,8 @@ from bpop.errors import InputError
 from bpop.traces.model import Call, Traces
 from bpop.traces.readers import records, table, wfformat
 from bpop.traces.readers.chat import message_in
-from bpop.traces.readers.common import Options, Unrecognised, dig, field_of
-from bpop.traces.readers.dialects import cloudtrail, tau2
+from bpop.traces.readers.common import Doubtful, Options, Unrecognised, dig, field_of
+from bpop.traces.readers.dialects import cloudtrail, opencode, tau2
 from bpop.traces.readers.intake import Remark
 from bpop.traces.readers.pipeline import Pipeline
 from bpop.traces.readers.spans import LEVELS, is_telemetry
@@ -75,6 +75,10 @@ class _Sorter:
         if isinstance(saved := dig(value, "$set", "messages"), list):  # Gemini CLI's checkpoint
             for message in saved:
                 self.add(place, message)
+        elif self.kind in (None, "messages") and (lines := opencode.lines_in(value)):
+            self.kind = "messages"
+            for line in lines:
+                self.add(place, line)
         elif self.kind == "messages":
             pipeline.transcripts.add(value, message_in(value), self._session)
         elif self.kind == "runs" and _is_plainly_a_run(value):
@@ -96,6 +100,8 @@ class _Sorter:
         elif (inner := _collection(value)) is not None:
             for name, item in inner:
                 self.add(f"{place}, {name}" if len(inner) > 1 else place, item)
+        elif not self.kind and pipeline.intake.wary and records.is_doubtful(value):
+            raise Doubtful(self._source)
         elif self.kind != "spans" and pipeline.add_record(value, place):
             self.kind = "runs"
         elif self.kind == "runs":
@@ -129,7 +135,7 @@ class _Sorter:
     def _add_flat(self, items: list[Item]) -> None:
         """Values that are each an event, or else each a call of one run."""
         place, first = items[0]
-        options = self._options
+        options, wary = self._options, self._pipeline.intake.wary
         named = (options.case, options.activity, options.time, options.start)
         nested = [name for name in named if name and "." in name and field_of(first, name)]
         if isinstance(first, dict) and table.has_event_columns([*first, *nested], options):
@@ -140,11 +146,14 @@ class _Sorter:
                 value | {name: field_of(value, name) for name in nested} for _, value in items
             ]
             self._pipeline.add_events(
-                table.read_records(events, self._source, options), "an event log"
+                table.read_records(events, self._source, options, wary), "an event log"
             )
         elif records.is_call(first):
             table.refuse_trace_export(list(first) if isinstance(first, dict) else [], self._source)
-            self._pipeline.add_record([value for _, value in items], self._source)
+            calls = [value for _, value in items]
+            if wary and records.are_only_names(calls):
+                raise Doubtful(self._source)
+            self._pipeline.add_record(calls, self._source)
         else:
             raise Unrecognised(f"{place}: no run here; {_guess(first)}")
 

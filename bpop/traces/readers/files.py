@@ -4,14 +4,15 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from enum import Enum, auto
 from itertools import chain, islice
 from pathlib import Path
 
 from bpop.errors import InputError
 from bpop.files.text import embedded_json, read_pieces, unwrapped
 from bpop.traces.model import Traces, counted, listed
-from bpop.traces.readers import documents, records, table, xes
-from bpop.traces.readers.common import MAX_RUNS, Options, Unrecognised, too_many_runs
+from bpop.traces.readers import documents, records, saved, table, xes
+from bpop.traces.readers.common import MAX_RUNS, Doubtful, Options, Unrecognised, too_many_runs
 from bpop.traces.readers.intake import Remark
 from bpop.traces.readers.pipeline import Pipeline
 from bpop.traces.readers.stream import Item, values_in
@@ -24,31 +25,56 @@ _OBJECT_START = re.compile(r'\{\s*"')
 _DAMAGED = Remark("JSON-RPC line", "Could not read {count}, so steps may be missing: {names}.")
 
 
+class _Found(Enum):
+    NAMED = auto()
+    IN_FOLDER = auto()
+    AMONG_RESULTS = auto()  # in a folder where an agent saves large results
+
+
 def read_paths(paths: Iterable[Path], options: Options) -> Traces:
-    pipeline, formats, passed_over = Pipeline(options), Counter[str](), []
-    files = _files(paths)
+    """A file that was named must be a log. One that was found in a folder may be anything."""
+    pipeline, formats = Pipeline(options), Counter[str]()
+    intake, files = pipeline.intake, _files(paths)
+    refusals: dict[Path, InputError] = {}
     owners = Counter[str]()  # of each run id, in files
-    for path, named in files.items():
-        before = len(pipeline.intake.runs)
+
+    def read(path: Path, wary: bool) -> None:
+        before = len(intake.runs)
+        intake.path, intake.wary = path, wary
         try:
             _read_file(path, pipeline)
         except InputError as error:
             damaged = path.suffix.lower() in _LOG_SUFFIXES and not isinstance(error, Unrecognised)
-            if named or damaged or len(pipeline.intake.runs) > before:
+            if files[path] is _Found.NAMED or damaged or len(intake.runs) > before:
                 raise
-            passed_over.append(str(error))
-            continue
+            refusals[path] = error
+            return
+        finally:
+            intake.path = None
         if len(files) > 1:
-            owners.update({trace.id for trace in pipeline.intake.runs[before:]})
+            owners.update({trace.id for trace in intake.runs[before:]})
         formats[pipeline.format()] += 1
+
+    for path, found in files.items():
+        if found is not _Found.AMONG_RESULTS:
+            read(path, wary=found is _Found.IN_FOLDER)
+    for path in [] if formats else [p for p, why in refusals.items() if isinstance(why, Doubtful)]:
+        del refusals[path]
+        read(path, wary=False)
+    passed_over = [str(error) for error in refusals.values()]
+    passed_over += [
+        f"{path}: a saved result that no call names"
+        for path, found in files.items()
+        if found is _Found.AMONG_RESULTS and path.resolve() not in intake.saved
+    ]
     if not formats:
         raise InputError(passed_over[0] if passed_over else "there are no files to read")
 
     traces = pipeline.finish()
     calls = sum(len(trace.calls) for trace in traces)
     origin = ", ".join(f"{counted(number, 'file')} of {kind}" for kind, number in formats.items())
-    read = f"Read {counted(len(traces), 'run')} with {counted(calls, 'call')} from {origin}."
-    traces.notes.insert(0, read)
+    total = f"Read {counted(len(traces), 'run')} with {counted(calls, 'call')} from {origin}."
+    traces.notes.insert(0, total)
     if shared := [name for name, number in owners.items() if number > 1]:
         traces.notes.append(
             f"Several files have runs named {listed(shared, 3)}. Each was read as its own run; "
@@ -61,14 +87,17 @@ def read_paths(paths: Iterable[Path], options: Options) -> Traces:
     return traces
 
 
-def _files(paths: Iterable[Path]) -> dict[Path, bool]:
-    """Each file once, in order, and whether it was named rather than found in a folder."""
-    files: dict[Path, tuple[Path, bool]] = {}
+def _files(paths: Iterable[Path]) -> dict[Path, _Found]:
+    """Each file once, in order."""
+    files: dict[Path, tuple[Path, _Found]] = {}
     for path in paths:
         for file in path.rglob("*") if path.is_dir() else [path]:
-            hidden = any(part.startswith(".") for part in file.relative_to(path).parts)
-            if file == path or (file.is_file() and not hidden):
-                files[file.resolve()] = file, file == path
+            parts = file.relative_to(path).parts
+            if file == path:
+                files[file.resolve()] = file, _Found.NAMED
+            elif file.is_file() and not any(part.startswith(".") for part in parts):
+                found = _Found.AMONG_RESULTS if saved.FOLDERS & {*parts} else _Found.IN_FOLDER
+                files.setdefault(file.resolve(), (file, found))
             if len(files) > MAX_FILES:
                 raise InputError(f"{path}: over {MAX_FILES:,} files, which is the limit")
     return dict(sorted(files.values(), key=lambda entry: _by_number(entry[0])))
@@ -102,7 +131,10 @@ def _read_file(path: Path, pipeline: Pipeline) -> None:
     if re.match(r"\s*<", text):
         traces, kind = xes.read_xes(text, source, options), "XES"
     else:
-        traces, kind = table.read_csv(text, source, options), "events in a table"
+        traces, kind = (
+            table.read_csv(text, source, options, pipeline.intake.wary),
+            "events in a table",
+        )
     if not traces:
         raise Unrecognised(f"{source}: it holds no runs")
     pipeline.add_events(traces, kind)

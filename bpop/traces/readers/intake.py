@@ -3,6 +3,8 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from bpop.errors import unknown
@@ -10,10 +12,11 @@ from bpop.traces.failure import failure_in
 from bpop.traces.model import Call, Trace, counted, listed
 from bpop.traces.readers.common import MAX_RUNS, Options, field_of, too_many_runs
 from bpop.traces.readers.outcomes import Outcome, blank_verdict, outcome_by, outcome_of
-from bpop.traces.readers.payloads import arguments_of, result_of
+from bpop.traces.readers.payloads import arguments_of, result_of, without_metadata
+from bpop.traces.readers.saved import cut_in, saved_beside
 from bpop.traces.readers.store import Store
 
-REQUESTS = ("request", "ticket", "query", "prompt")
+REQUESTS = ("request", "ticket", "query", "prompt", "chatinput")
 
 
 class Remark(NamedTuple):
@@ -24,6 +27,7 @@ class Remark(NamedTuple):
 
 
 _DAMAGED = Remark("call", "Could not read the arguments of {count}: {names}.")
+_CUT = Remark("result", "The log has {count} cut short, and the rest is not beside it: {names}.")
 _UNDECIDED = Outcome("success")
 
 
@@ -35,6 +39,9 @@ class Intake:
         self.store = Store()
         self.runs: list[Trace] = []
         self.dialects: set[str] = set()  # of the file being read
+        self.path: Path | None = None  # that file
+        self.saved: set[Path] = set()  # the files from which whole results were taken
+        self.wary = False  # whether to refuse a file that is a log only by a guess
         self.notes: list[str] = []
         self.remarks: dict[Remark, Counter[str]] = defaultdict(Counter)
         self._deciders: dict[str, None] = {}
@@ -52,8 +59,22 @@ class Intake:
     def answered(self, call: Call, logged: Any, failed: bool) -> Call:
         """`call` with its result. The log, a wrapper or the result may say that it failed."""
         call.result, marked = result_of(logged)
+        if cut := cut_in(call.result):
+            call.result = cut.preview
+            if saved := self.path and saved_beside(self.path, cut):
+                self.saved.add(saved[0])
+                call.result, marked = result_of(saved[1])
+            else:
+                self.remark(_CUT, call.action)
         call.ok = not (failed or marked) and failure_in(call.result) is None
         call.answered = True
+        return self.kept(call)
+
+    def kept(self, call: Call) -> Call:
+        """`call` as a run holds it. Every reader's results pass through here."""
+        logged = call.result
+        if (result := without_metadata(logged)) is not logged:
+            call = replace(call, result=result)
         return self.store.lighten(call)
 
     def add_run(

@@ -17,6 +17,7 @@ _TEXT_KEYS = {"type", "text", "annotations", "meta", "_meta", "cache_control", "
 _TEXT_KEYS |= {"cache_prompt", "enable_truncation", "logprobs", "providerOptions"}
 _MCP_KEYS = {"content", "isError", "is_error", "structuredContent", "structured_content"}
 _MCP_KEYS |= {"meta", "_meta", "resultType", "result_type"}
+_BOTO3 = "ResponseMetadata"
 _CALL_KEYS = {"args", "kwargs", "sanitize_inputs_outputs"}
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _MESSAGE_REPR = re.compile(rf"(?:ToolMessage\()?content=({_QUOTED}),? (.*tool_call_id=.*)", re.S)
@@ -84,6 +85,19 @@ def result_of(logged: Any) -> tuple[Any, bool]:
             break
         value, failed = opened[0], failed or opened[1]
     return value, failed
+
+
+def without_metadata(result: Any) -> Any:
+    """A reply of boto3 without its HTTP envelope, as the AWS backend gives it.
+
+    >>> without_metadata({"VpcId": "vpc-1", "ResponseMetadata": {"HTTPStatusCode": 200}})
+    {'VpcId': 'vpc-1'}
+    """
+    reply = parsed(result) if isinstance(result, str) and _BOTO3 in result else result
+    envelope = reply.get(_BOTO3) if isinstance(reply, dict) else None
+    if not isinstance(envelope, dict) or "Error" in envelope:  # other clouds put errors there
+        return result
+    return {key: value for key, value in reply.items() if key != _BOTO3}
 
 
 def text_of(content: Any) -> str:

@@ -42,7 +42,7 @@ class Pipeline:
         self.intake.dialects.add(kind)
         self.intake.notes += traces.notes
         for trace in traces:
-            calls = [self.intake.store.lighten(call) for call in trace.calls]
+            calls = [self.intake.kept(call) for call in trace.calls]
             self.intake.add_run(calls, trace.id, trace.fields, outcome=Outcome("success"))
 
     def add_cloudtrail(self, record: Node, source: str) -> None:
@@ -91,11 +91,20 @@ class Pipeline:
         self.add_events(Traces(traces, traces.notes[1:]), "CloudTrail records")
 
     def _settle_results(self) -> None:
-        calls: list[Call] = [call for run, _ in self._conversations for call in run.calls]
-        if calls and not any(own.has_results for _, own in self._conversations):
-            assume_answered(calls)
+        """A missing result means nothing in a format, or a whole log, that records none."""
+        recorded = any(own.has_results for _, own in self._conversations)
+        silent = [
+            run
+            for run, own in self._conversations
+            if run.calls and (not recorded or (own.is_resultless and not own.has_results))
+        ]
+        for run in silent:
+            assume_answered(run.calls)
+        if silent:
             self.intake.notes.append(
-                "The conversations hold no results, so no call counts as failed."
+                "Some conversations hold no results, so none of their calls counts as failed."
+                if recorded
+                else "The conversations hold no results, so no call counts as failed."
             )
 
     def _copies(self) -> Iterator[Trace]:

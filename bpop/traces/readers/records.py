@@ -28,8 +28,11 @@ _CALL_LISTS = {
     "toolcalls": "lists of calls",
     "steps": "lists of calls",
 }
+_CONVERSATIONS = ("messages", "intermediateSteps")
 _NAMES = ("action", "actionname", "tool", "toolname")
 _ARGUMENTS = ("params", "parameters", "arguments", "args", "input", "toolinput")
+_RESULTS = ("result", "output", "response", "observation", "tooloutput")
+_STARTS = ("start", "starttime", "timestamp", "time")
 _IDS = ("id", "traceid", "runid", "sessionid")
 _REPLIES = ("response", "output", "outputs")
 _DEPTH = 3
@@ -43,6 +46,20 @@ def is_call(item: Any) -> bool:
 
 def is_run(record: Any) -> bool:
     return isinstance(record, dict) and bool(_call_list(record) or conversations_in(record))
+
+
+def is_doubtful(record: Any) -> bool:
+    """Whether `record` is a run only by a list that settings and task files have too."""
+    key = _call_list(record) if isinstance(record, dict) else None
+    if not key or plain(key) not in ("actions", "steps") or conversations_in(record):
+        return False
+    return are_only_names(record[key]) and by_plain_key(record).keys().isdisjoint(_IDS[1:])
+
+
+def are_only_names(calls: Any) -> bool:
+    """Whether nothing shows that these calls were made: no arguments, result, status or time."""
+    signs = {*_ARGUMENTS, *_RESULTS, *_STARTS, "status", "ok"} - {"parameters"}
+    return not any(isinstance(call, dict) and signs & by_plain_key(call).keys() for call in calls)
 
 
 def read_run(record: Any, place: str, options: Options) -> tuple[Trace, str] | None:
@@ -69,7 +86,7 @@ def add_run(
     if key and key in rest and not (conversation and conversation.calls):
         rest = _without(rest, (key,))
         intake.add_run(_read_calls(record[key], place, intake), _name(rest, place), rest, said)
-        intake.dialects.update([_CALL_LISTS[plain(key)]] if key != "messages" else ())
+        intake.dialects.update([_CALL_LISTS[plain(key)]] if key not in _CONVERSATIONS else ())
     elif conversation:
         run = intake.add_run(conversation.calls, _name(rest, place), rest, said)
         conversations.append((run, conversation))
@@ -131,7 +148,7 @@ def _call_list(record: dict[str, Any]) -> str | None:
         if not all(map(_names_a_tool, record[keys[name]][:5])):
             del keys[name]
     own = [keys[name] for name in _CALL_LISTS if name in keys]
-    own += ["messages"] if record.get("messages") == [] else []  # a run that never began
+    own += [key for key in _CONVERSATIONS if record.get(key) == []]  # a run that never began
     return next((key for key in own if record[key]), own[0] if own else None)
 
 
@@ -165,17 +182,17 @@ def _read_calls(items: Any, place: str, intake: Intake) -> list[Call]:
             calls.append(Call(action_name(name)))
         else:
             calls.append(_call(action_name(name), fields, intake))
-            start = first_of(fields, "start", "starttime", "timestamp", "time")
+            start = first_of(fields, *_STARTS)
             times.append((calls[-1], start, first_of(fields, "end", "endtime")))
     if times:
         _set_times(times, place, intake.options)
-    return [intake.store.lighten(call) for call in calls] if times else calls
+    return [intake.kept(call) for call in calls] if times else calls
 
 
 def _call(name: str, fields: dict[str, Any], intake: Intake) -> Call:
     """Here a result is just what the tool returned, so nothing is taken off it."""
     given = first_of(fields, *_ARGUMENTS)
-    result = first_of(fields, "result", "output", "response", "observation", "tooloutput")
+    result = first_of(fields, *_RESULTS)
     vouched_for = fields.get("ok") is True  # then an error in the result is the tool's data
     ok = not shows_failure(fields) and (vouched_for or failure_in(result) is None)
     params = None if given is None else intake.arguments(name, given)

@@ -1,5 +1,6 @@
 """From spans in any dialect to runs: one for each trace, wherever its spans stand."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 from bpop.errors import InputError
 from bpop.traces.model import Call, Traces
+from bpop.traces.readers import models
 from bpop.traces.readers.chat import said_in
 from bpop.traces.readers.common import Options, action_name, dig, field_of, first_of
 from bpop.traces.readers.dialects import TRACES
@@ -30,7 +32,18 @@ _DECIDER = "errors on the root and agent spans"
 _MAX_NESTING = 50
 _NO_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+")
 
-_UNTRACED = Remark("trace", "In {count}, a model asks for tools, but no span records them.")
+# LangGraph raises these to wait for a person, and to hand over to another agent.
+_PAUSE = re.compile(r"(?:\w+\.)*(?:Graph|Node)Interrupt\b|[(\[]*Interrupt\(value=")
+_HANDOVER = re.compile(r"(?:\w+\.)*ParentCommand\b|Command\((?:graph|update|goto)=")
+
+_UNTRACED = Remark(
+    "trace",
+    "In {count}, a model asks for tools, but no span records them; its messages give the calls.",
+)
+_UNRECORDED = Remark("call", "A model was told of {count} that no span records: {names}.")
+_PAUSED = Remark(
+    "run", "{count} stopped to wait for a person; --case session.id joins the traces that resume."
+)
 _OTHERS = Remark("span", "Passed over {count}: not tool calls.")
 _BARE = Remark("tool span", "The log has neither arguments nor a result for {count}: {names}.")
 
@@ -40,6 +53,7 @@ class _Trace(NamedTuple):
     record: Node
     said: list[str]
     outcome: Outcome
+    roots: list[Span]
 
 
 def spans_in(node: Any, source: str = "") -> Iterator[tuple[str, Span]]:
@@ -75,7 +89,7 @@ class Spans:
         self._traces: dict[tuple[str, str], dict[str, Span]] = defaultdict(dict)
         self._records: dict[tuple[str, str], Any] = {}  # what an export says around the spans
         self._sources: dict[tuple[str, str], str] = {}
-        self._asking: set[tuple[str, str]] = set()  # traces in which a model asks for a tool
+        self._exchanges: dict[tuple[str, str], dict[str, models.Exchange]] = defaultdict(dict)
         # By tool, as models name them: a span may hold a tool's only argument without its name.
         self._parameters: dict[str, dict[str, None]] = defaultdict(dict)
 
@@ -87,11 +101,10 @@ class Spans:
             name = str(span.trace or source)
             traces.add(key := ("" if len(name) >= _DISTINCTIVE else source, name))
             self._sources.setdefault(key, source)
-            for asked in span.asks or ():
-                self._asking.add(key)
-                if isinstance(arguments := parsed(asked.arguments), dict):
-                    self._parameters[str(asked.name)].update(dict.fromkeys(arguments))
-            span.asks = None
+            if span.kind in models.KINDS:
+                self._add_exchange(key, span)
+            if _HANDOVER.match(str(span.error)):
+                span.failed = False
             span.input = keep(span.input)
             span.output = keep(span.output) if span.kind in ("tool", None) else None
             span.fields = None if span.kind == "tool" and span.parent else keep(span.fields)
@@ -105,6 +118,13 @@ class Spans:
                 self._records[next(iter(traces))] = keep(record)
         return bool(traces)
 
+    def _add_exchange(self, key: tuple[str, str], span: Span) -> None:
+        if any(exchange := models.exchange_in(span, self._intake.store)):
+            self._exchanges[key][str(span.id)] = exchange
+        for asked in exchange.asks:
+            if isinstance(arguments := parsed(asked.arguments), dict):
+                self._parameters[str(asked.name)].update(dict.fromkeys(arguments))
+
     def finish(self) -> None:
         """A run for each trace or, if `--case` names a field of theirs, for each of its values."""
         runs: dict[tuple[str, str], list[_Trace]] = defaultdict(list)
@@ -113,27 +133,56 @@ class Spans:
             value = field_of(trace.record, case) if case else None
             runs[key if value is None else ("", str(value))].append(trace)
         for (_, name), traces in runs.items():
-            calls = [call for trace in traces for call in trace.calls]
-            said = dict.fromkeys(text for trace in traces for text in trace.said)
-            worst = min((trace.outcome for trace in traces), key=lambda o: o.status == "success")
-            self._intake.add_run(calls, name, traces[0].record, said, worst)
+            self._add_run(name, traces)
+
+    def _add_run(self, name: str, traces: list[_Trace]) -> None:
+        if len(traces) > 1:  # an export may list the newest first
+            traces.sort(key=lambda trace: min(_starts(trace.roots, name).values()))
+        calls: list[Call] = []
+        for trace in traces:
+            last = max((call.turn or 0 for call in calls), default=0)
+            for call in trace.calls:
+                call.turn = call.turn and last + call.turn
+            calls += trace.calls
+        said = dict.fromkeys(text for trace in traces for text in trace.said)
+        # A pause is over if another trace follows it.
+        outcomes = [t.outcome for t in traces if t.outcome.status != "paused" or t is traces[-1]]
+        worst = min(outcomes, key=lambda outcome: outcome.status == "success")
+        if worst.status == "paused":
+            self._intake.remark(_PAUSED)
+        self._intake.add_run(calls, name, traces[0].record, said, worst)
 
     def _trace(self, key: tuple[str, str]) -> _Trace:
-        spans = self._traces[key]
+        spans, source, exchanges = self._traces[key], self._sources[key], self._exchanges[key]
         roots = [span for span in spans.values() if str(span.parent) not in spans]
-        calls, agents = self._walk(roots, spans, self._sources[key])
-        if key in self._asking and not calls:
+        asking = _in_order([span for span in spans.values() if span.kind in models.KINDS], source)
+        own = (exchanges[str(span.id)] for span in asking if str(span.id) in exchanges)
+        told = models.calls_in(own, self._intake)
+        tools = _in_order([span for span in spans.values() if span.kind == "tool"], source)
+        matched = models.matched(tools, told)
+        calls, agents = self._walk(roots, spans, matched, source)
+        if told and not calls:
             self._intake.remark(_UNTRACED)
+            calls = [call for _, call in told]
+        else:
+            traced = {str(span.name) for span in tools} | {c.action for c in matched.values()}
+            for call in (call for _, call in told if call.answered and call.action not in traced):
+                self._intake.remark(_UNRECORDED, call.action)
+
         leading = [span for span in (*roots, *agents) if span.kind != "tool"]
-        said = next(filter(None, (_said(loaded(span.input)) for span in leading)), [])
         around = loaded(self._records.get(key, {}))
+        inputs = (*(s.input for s in leading), around.get("input"), *(s.input for s in asking[:1]))
+        said = next(filter(None, (_said(loaded(logged)) for logged in inputs)), [])
         status, deciders = outcome_of(around)
-        status = "failed" if any(span.failed for span in leading) else status
+        if any(span.failed and not _pauses(span) for span in leading):
+            status = "failed"
+        elif status == "success" and _ends_paused(list(spans.values()), source):
+            status = "paused"
         record = {**(loaded(leading[0].fields) or {}), **around} if leading else around
-        return _Trace(calls, record, said, Outcome(status, (*deciders, _DECIDER)))
+        return _Trace(calls, record, said, Outcome(status, (*deciders, _DECIDER)), roots)
 
     def _walk(
-        self, roots: list[Span], spans: dict[str, Span], source: str
+        self, roots: list[Span], spans: dict[str, Span], told: dict[str, Call], source: str
     ) -> tuple[list[Call], list[Span]]:
         """The outermost calls, with those made within them inside, and the outermost agents."""
         children: dict[str, list[Span]] = defaultdict(list)
@@ -161,7 +210,7 @@ class Spans:
                 pending += [(child, outermost) for child in children[str(span.id)]]
             calls = []
             for span in sorted(tools, key=lambda span: place[str(span.id)]):
-                calls.append(self._call(span, *times[str(span.id)], source))
+                calls.append(self._call(span, times[str(span.id)], told.get(str(span.id)), source))
                 calls[-1].inner = tuple(calls_under(children[str(span.id)], depth + 1))
             return calls
 
@@ -170,18 +219,29 @@ class Spans:
             raise InputError(f"{source}: some spans are their own ancestors")
         return calls, agents
 
-    def _call(self, span: Span, start: float | None, end: float | None, source: str) -> Call:
+    def _call(
+        self, span: Span, times: tuple[float | None, float | None], told: Call | None, source: str
+    ) -> Call:
+        """`told` is this call as the model's spans have it, which fills in what `span` lacks."""
         if not isinstance(span.name, str) or not span.name.strip():
             raise InputError(f"{source}: the tool span {span.id} has no name")
+        start, end = times
         call = Call(action_name(span.name), start=start, end=end, ok=False, answered=False)
-        logged, output = loaded(span.input), loaded(span.output)
+        logged, output = _unquoted(loaded(span.input)), _unquoted(loaded(span.output))
+        failed = bool(span.failed)
+        if output is None and told and told.answered:
+            output, failed = told.result, failed or not told.ok
         if logged is not None:
             names = span.parameters or list(self._parameters[span.name])
             call.params = self._intake.arguments(call.action, logged, names)
+            if told and call.params == {"input": told.params}:
+                call.params = told.params
+        elif told:
+            call.params = told.params
         elif output is None:
             self._intake.remark(_BARE, call.action)
-        running = start is not None and end is None and output is None and not span.failed
-        return call if running else self._intake.answered(call, output, bool(span.failed))
+        running = start is not None and end is None and output is None and not failed
+        return call if running or _pauses(span) else self._intake.answered(call, output, failed)
 
 
 def _said(logged: Any) -> list[str]:
@@ -196,6 +256,25 @@ def _said(logged: Any) -> list[str]:
     items = value if isinstance(value, list) else []
     pairs = (item for item in items if isinstance(item, list) and len(item) == 2)
     return said_in([*items, *({"role": role, "content": text} for role, text in pairs)])
+
+
+def _pauses(span: Span) -> bool:
+    return bool(span.error and _PAUSE.match(str(span.error)))
+
+
+def _ends_paused(spans: list[Span], source: str) -> bool:
+    """Whether the agent stopped to wait for a person, and did no work in this trace after that."""
+    if not any(map(_pauses, spans)):
+        return False
+    events = [span for span in spans if _pauses(span) or span.kind in ("tool", *models.KINDS)]
+    times = _times(events, source)
+    stopped = max(times[str(span.id)][1] or math.inf for span in events if _pauses(span))
+    return all((start or 0) <= stopped for start, _ in times.values())
+
+
+def _unquoted(logged: Any) -> Any:
+    """An attribute is text, so tracers encode a value as JSON even if it is text already."""
+    return unquoted(logged) if isinstance(logged, str) and logged.startswith('"') else logged
 
 
 def _span(node: Node, source: str) -> tuple[str, Span] | None:
@@ -216,6 +295,15 @@ def _update(span: Span, later: Span) -> None:
         if (value := getattr(later, part)) not in (None, {}):
             setattr(span, part, value)
     span.failed, span.fields = failed, known if not span.parent else span.fields
+
+
+def _in_order(spans: list[Span], source: str) -> list[Span]:
+    starts = _starts(spans, source) if len(spans) > 1 else {}
+    return sorted(spans, key=lambda span: starts.get(str(span.id), 0))
+
+
+def _starts(spans: list[Span], source: str) -> dict[str, float]:
+    return {key: start or 0 for key, (start, _) in _times(spans, source).items()}
 
 
 def _times(spans: list[Span], source: str) -> dict[str, tuple[float | None, float | None]]:

@@ -10,7 +10,14 @@ from typing import Any
 
 from bpop.errors import InputError, unknown
 from bpop.traces.model import Traces, listed
-from bpop.traces.readers.common import MAX_RUNS, Options, Unrecognised, plain, too_many_runs
+from bpop.traces.readers.common import (
+    MAX_RUNS,
+    Doubtful,
+    Options,
+    Unrecognised,
+    plain,
+    too_many_runs,
+)
 from bpop.traces.readers.events import CLOCK_ONLY, STARTS, Events, to_traces
 
 SEPARATORS = ",;\t|"
@@ -61,21 +68,26 @@ _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 Rows = Iterable[tuple[int, Sequence[str]]]  # each with its line number
 
 
-def read_csv(text: str, source: str, options: Options) -> Traces:
+def read_csv(text: str, source: str, options: Options, wary: bool = False) -> Traces:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL))
     skipped, separator = _find_header(text, source, options)
     rows = _rows(text, skipped, separator, source)
     _, header = next(rows)
-    return read_table(header, rows, source, options)
+    return read_table(header, rows, source, options, wary)
 
 
-def read_records(events: Sequence[dict[str, Any]], source: str, options: Options) -> Traces:
+def read_records(
+    events: Sequence[dict[str, Any]], source: str, options: Options, wary: bool = False
+) -> Traces:
     header = list({key: None for event in events for key in event})
     rows = ([cell_text(event.get(key)) for key in header] for event in events)
-    return read_table(header, enumerate(rows, 1), source, options)
+    return read_table(header, enumerate(rows, 1), source, options, wary)
 
 
-def read_table(header: Sequence[str], rows: Rows, source: str, options: Options) -> Traces:
+def read_table(
+    header: Sequence[str], rows: Rows, source: str, options: Options, wary: bool = False
+) -> Traces:
+    """With `wary`, a loose heading such as `name` is an activity only in timed runs of several."""
     header = [heading.strip() for heading in header]
     if not options.activity:
         refuse_trace_export(header, source)
@@ -84,6 +96,10 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
         if not candidates[role]:
             raise _no_column(role, header, source)
     names = [plain(heading) for heading in header]
+    plainly = " ".join(_HEADINGS["activity"][:2]).split()
+    doubted = wary and not options.activity and names[candidates["activity"][0]] not in plainly
+    if doubted and not any(candidates[role] for role in ("time", "start", "params")):
+        raise Doubtful(source)
     extras = [at for at, name in enumerate(names) if name in (*_RANKS, "date", "eventtype")]
     cells: dict[int, list[str]] = {at: [] for own in (*candidates.values(), extras) for at in own}
     fields = {}
@@ -108,6 +124,8 @@ def read_table(header: Sequence[str], rows: Rows, source: str, options: Options)
         for at, column in cells.items():
             column.append(row[at].strip())
 
+    if doubted and len(fields) == len(lines):
+        raise Doubtful(source)
     chosen = {
         role: _only(role, own, header, cells, source) for role, own in candidates.items() if own
     }

@@ -21,6 +21,7 @@ class Asked(NamedTuple):
     name: Any
     arguments: Any
     reply: Any = None  # calls of one reply were issued together; by default, those of one message
+    echo: bool = False  # it may only repeat a call that was logged with this id
 
 
 class Answered(NamedTuple):
@@ -40,13 +41,17 @@ class Restarted(NamedTuple):
     """What follows is another run."""
 
 
+class Resultless(NamedTuple):
+    """This format records no results, so a missing one says nothing."""
+
+
 class Skipped(NamedTuple):
     """A call that is present, and is not read."""
 
     why: str
 
 
-Event = Said | Asked | Answered | Declared | Restarted | Skipped
+Event = Said | Asked | Answered | Declared | Restarted | Resultless | Skipped
 
 
 @dataclass(slots=True)
@@ -65,4 +70,5 @@ class Span:
     end: Any = None
     fields: Mapping[str, Any] | None = None  # those of a root become the run's
     parameters: Sequence[str] | None = None  # the tool's, in order
-    asks: Sequence[Asked] | None = None  # the calls that a model's reply requests
+    call: Any = None  # the id that the model gave this call
+    error: Any = None  # the type of what it raised, or else the message

@@ -8,8 +8,8 @@ from bpop.traces.readers.vocabulary import Answered, Asked, Event, Node
 
 def events(node: Node) -> Iterator[Event]:
     kind = node.get("type")
-    if not isinstance(kind, str):
-        return
+    if not isinstance(kind, str) or isinstance(node.get("message"), dict):
+        return  # Qwen Code gives a block's type to the line around a whole message
     if kind.endswith("tool_use"):
         yield Asked(node.get("id"), node.get("name"), node.get("input"))
     elif kind.endswith("tool_result"):

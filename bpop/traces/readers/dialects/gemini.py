@@ -18,13 +18,19 @@ def events(node: Node) -> Iterator[Event]:
     elif isinstance(reply := first_of(node, "functionResponse", "function_response"), dict):
         yield Answered(reply.get("id"), _returned(reply.get("response")), name=reply.get("name"))
     elif node.get("type") in ("user", "gemini") and "content" in node:
-        yield Said(node["type"], node["content"])
+        yield Said(node["type"], node.get("displayContent") or node["content"])
         # The CLI adds the calls of later replies to the same message, so each stands alone.
         for call in dicts_in(node.get("toolCalls")):
             yield Asked(call.get("id"), call.get("name"), call.get("args"))
-            response = dig(call, "result", 0, "functionResponse", "response")
             if (status := word(call.get("status"))) == "success" or status in FAILURE:
-                yield Answered(call.get("id"), _returned(response), status != "success")
+                yield Answered(call.get("id"), _returned(_response(call)), status != "success")
+
+
+def _response(call: Node) -> Any:
+    """The result of one call may hold the responses to all the calls of its reply."""
+    replies = [part.get("functionResponse") for part in dicts_in(call.get("result"))]
+    own = (reply for reply in replies if reply and dig(reply, "id") == call.get("id"))
+    return dig(next(own, dig(replies, 0)), "response")
 
 
 def _returned(response: Any) -> Any:

@@ -25,7 +25,7 @@ def _flattened(node: Node, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in node.items():
         if isinstance(value, dict) and not key.endswith(("value", "parameters")):
             yield from _flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and key.endswith(("output_messages", "tool_calls")):
+        elif isinstance(value, list) and key.endswith(("put_messages", "tool_calls")):
             yield from _flattened({str(n): part for n, part in enumerate(value)}, f"{prefix}{key}.")
         elif value is not None:
             yield prefix + key, value
