@@ -28,18 +28,16 @@ _SHORTEST_FRAGMENT = 6  # a shorter secret is masked only where it is a whole wo
 _SHORTEST_ASSIGNMENT = 5  # "pwd=x"
 _FIELD_WORDS = ("password", "secret", "token")  # a weak password, but as a key only a name
 # These describe a credential, and are no part of it.
-_LABELS = {
-    "type",
-    "scheme",
-    "method",
-    "kind",
-    "name",
-    "user",
-    "username",
-    "domain",
-    "path",
-    "region",
-}
+_LABEL = re.compile(
+    r"(^| )(type|scheme|method|kind|name|user|username|domain|path|region|arn|description|title"
+    r"|format|status|date|at|tags|scopes?|host|engine|provider|version|stages|required|ref)$"
+    r"|^(secret )?id$"
+)
+# What says which field of a form a browser's tool fills, and what it types there.
+_LOCATORS = ("element", "selector", "locator", "label", "field", "placeholder")
+_NAME = re.compile(r"[a-z]+(?:[_./-][a-z]+)+|[A-Z]+(?:_[A-Z]+)+")
+_WIDGET = re.compile(r"( (input|field|box|textbox|text))+$")
+_TYPED = ("value", "text", "Value")
 
 
 class Redactor:
@@ -72,13 +70,11 @@ class Redactor:
                 for secret in secrets_in(value, self.marks):
                     self._remember(secret)
         elif isinstance(value, dict):
-            if len(value) < 4:  # as environment variables and headers are often listed
-                pair = {str(name).lower(): child for name, child in value.items()}
-                if holds_secret(pair.get("name", pair.get("key")), pair.get("value"), self.marks):
-                    self._remember(pair["value"])
+            if len(value) < 8 and not value.keys().isdisjoint(_TYPED):
+                self._learn_pair({str(name).lower(): child for name, child in value.items()})
             for name, child in value.items():
                 if holds_secret(name, child, self.marks):
-                    self._remember(child)
+                    self._remember(_secret_parts(name, child))
                 if not self.marks or mark_of(name, self.marks) is not False:
                     self.learn(child)
         elif isinstance(value, list | tuple):
@@ -86,6 +82,18 @@ class Redactor:
                 self.learn(child)
             if len(value) > 1 and all(isinstance(child, str) for child in value):
                 self._learn_words(list(value))
+
+    def _learn_pair(self, fields: dict[str, Any]) -> None:
+        """A name beside its value, as variables, headers and the fields of a form are listed."""
+        name, value = fields.get("name", fields.get("key")), fields.get("value")
+        if holds_secret(name, value, self.marks) or fields.get("type") == "SecureString":
+            self._remember(value)
+        typed = fields.get("text", value)
+        for locator in (fields.get(key) for key in _LOCATORS):
+            if isinstance(locator, str) and isinstance(typed, str):
+                field = _WIDGET.sub("", words_of(locator[:200]))
+                if holds_secret(field, typed, self.marks):
+                    self._remember(typed)
 
     def _learn_words(self, words: list[str]) -> None:
         """A command's arguments, or a header as a pair."""
@@ -96,7 +104,7 @@ class Redactor:
 
     def _remember(self, secret: Any) -> None:
         if isinstance(secret, dict):
-            self._remember([part for name, part in secret.items() if name not in _LABELS])
+            self._remember([part for name, part in secret.items() if not _is_label(name)])
         elif isinstance(secret, list | tuple):
             for part in secret:
                 self._remember(part)
@@ -138,6 +146,17 @@ class Redactor:
             choices = "|".join(map(re.escape, sorted(self._short, key=len, reverse=True)))
             self._whole_words = re.compile(rf"(?<![\w.-])(?:{choices})(?![\w-]|\.\w)")
         return self._whole_words.sub(MASK, text) if self._whole_words else text
+
+
+def _is_label(name: object) -> bool:
+    return bool(_LABEL.search(words_of(str(name)))) and not is_secret(str(name))
+
+
+def _secret_parts(name: object, value: Any) -> Any:
+    """A list of secrets is mostly one of their names, which are masked there and nowhere else."""
+    if not isinstance(value, list) or not words_of(str(name)).endswith(("secrets", "secret list")):
+        return value
+    return [part for part in value if not (isinstance(part, str) and _NAME.fullmatch(part))]
 
 
 def _spellings(secret: str) -> set[str]:

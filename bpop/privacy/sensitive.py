@@ -3,9 +3,13 @@
 import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from itertools import chain
 from types import MappingProxyType
 from typing import Any
+
+from bpop.privacy import shapes
+from bpop.privacy.randomness import random_parts as random_parts
+from bpop.privacy.references import describes_a_secret, is_code, is_word
+from bpop.privacy.references import is_placeholder as is_placeholder
 
 Marks = Mapping[str, bool]  # by field name: True for a secret, False for none, whatever it holds
 NO_MARKS: Marks = MappingProxyType({})
@@ -13,7 +17,7 @@ NO_MARKS: Marks = MappingProxyType({})
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SECRET_NAME = re.compile(
     r"pass(word|wd|phrase|code)|secret(?!ar|io|iv)|credential|key material|plaintext$"
-    r"|(^| )(pwd|pass|pw|jwt|otp|totp|mnemonic)$"
+    r"|(^| )(pwd|(store|key)?pass|pw|jwt|otp|totp|mnemonic)$"
     r"|(api|access|private|signing|license|encryption|subscription|master|account|auth|app) ?key"
     r"|(access|auth|api|refresh|id|session|bearer|bot|security|private|csrf) ?token$"
 )
@@ -22,69 +26,39 @@ _DOUBTFUL_NAME = re.compile(r"token$|(^| )(auth|authorization|cookies?|pin)$")
 # Idempotency and paging tokens, and facts about secrets, grant nothing.
 _HARMLESS_NAME = re.compile(
     r"(client|next|page|pagination|continuation|idempotency|client request|creation) ?token$"
-    r"|(secret|password|credential|key)s? "
-    r"(arn|name|type|policy|length|count|status|file|path|required|last used|expires|expiry)$"
-    r"|(secret|password|credential)s? id$"
+    r"|(secret|password|credential|key)s? (arn|name|type|policy|length|count|status|file|path"
+    r"|required|last used|expires|expiry|ref|version|field|label|env|env var|header|prompt|regex"
+    r"|pattern|placeholder|provider|helper|store|backend|engine|prefix|algorithm|format|source"
+    r"|(min|max) length|reset url|changed at)s?$"
+    r"|(secret|password|credential|(api|private|signing|encryption|master) key)s? ids?$"
+    r"|secrets ?manager$|(image pull|existing) secrets?$|password (authentication|encoder)$"
 )
 _PLAIN_WORD = re.compile(
     r"\d{0,3}|[A-Z]{1,6}|[A-Z]?[a-z]{1,7}|[a-z]{1,2}[A-Z]{2,5}|(?i:oauth2|api.?key)"
 )
-_PLACEHOLDER = re.compile(
-    r"(?i:none|null|nil|true|false|undefined|n/a|\[?redacted\]?)|\[secret\]?|[*•]*"
-    r"|\$[A-Z_][A-Z_\d]*|\$\{.*|\$\(.*|<[\w -]+>|\{\{.*"
-)
+# In capitals, as a variable of the environment, these name a credential if they hold a random text.
+_KEY_NAME = re.compile(r"[A-Z\d_]+_(?:KEY|PAT|SALT)")
+_PUBLIC_KEY = re.compile(r"PUBLI|IDEMPOTENCY|CACHE|PARTITION|SORT|OBJECT|KMS|GPG|HOST|PROJECT")
 
-# Text is searched only if it holds one of these, which is far quicker to find out.
-_HINTS = ("pass", "pw", "secret", "token", "key", "auth", "cookie", "credential", "jwt", "otp")
-_VALUE = (
-    r"""(?:\\?"(?P<double>(?:[^"\\\n]|\\[^"]|\\"(?![\s,}\]]|$)){0,4096}+)\\?"|"""
-    r"""'(?P<single>(?:[^'\\\n]|\\.){0,4096}+)'|(?P<bare>[^\s"'&;]{1,4096}))"""
-)
+# Text is searched for names only if it holds one of these, which is far quicker to find out.
+_NAME_HINTS = {"pass", "pw", "secret", "token", "key", "auth", "cookie", "credential", "jwt", "otp"}
+_NAME_HINTS |= {"_pat=", "_salt"}
+_HINTS = tuple(_NAME_HINTS | shapes.HINTS)
 _NAME = re.compile(r"(?<![\w-])[\w-]{2,60}+")
 _ASSIGNED = re.compile(
-    rf"""(?P<sign>\\?["']?[ \t]*+(?:=>?|:)[ \t]*|[ \t]+)(?:b(?=["']))?{_VALUE}"""
+    r"""(?P<sign>\\?["']?\]?[ \t]*+(?::=|=>?|:)[ \t]*|[ \t]+)(?:b(?=["']))?""" + shapes.VALUE
 )
+_ANNOTATED = re.compile(r"""\??: ?&?[\w.\[\]| ]{1,40}?(?P<sign> = )(?=["'])""" + shapes.VALUE)
+# A name and its value as an element, as attributes, and as the arguments of a call that sets it.
+_ELEMENT = re.compile(r"(?: [^<>\n]{0,200})?>\s*(?:<!\[CDATA\[)?([^<>\n]{1,4096}?)(?:\]\]>)?\s*</")
+_ATTRIBUTE = re.compile(r"""["']\s+(?:\w+=["'][^"'\n]{0,80}["']\s+){0,3}value=["']([^"'\n]+)""")
+_ARGUMENT = re.compile(r"""[\]"']{1,3}(?:, ?|\)\.(?:fill|type|send_keys)\()["']([^"'\n]+)["']\)""")
+_SETTER = re.compile(
+    r"(?i)(?:fill|type|set|put|default|getenv|environ\.get|label|element)\w*\([^()]*$"
+)
+_SETTING = re.compile(r"(?:\bconfig(?:ure)?(?: set)?(?: --\w+)?|\bsetx|\bsetenv|\bENV) +[^\s=]*$")
 _SCHEMES = ("bearer", "basic", "token", "digest", "apikey")
-# Each pattern, after the text that must be there for it to match. Its last group is the secret.
-_SHAPES = tuple(
-    (hints, re.compile(pattern))
-    for hints, pattern in (
-        (("://",), r"://[^/\s:@]*:(?!\d+/)([^\s@]{1,256})@"),
-        (("sig",), r"[?&](?i:sig|signature|x-amz-signature|x-goog-signature)=([^&\s\"']{8,})"),
-        (("key=",), r"[?&]key=([\w-]{20,})"),
-        (("hooks",), r"(?:hooks\.slack\.com/services|discord\.com/api/webhooks)/([\w/-]{16,})"),
-        (("bearer ",), r"\bBearer ((?![a-z]+\.?(?![\w.~+/=-]))[\w.~+/=-]{8,})"),
-        (("authorization",), r"(?i:authorization)\W{1,6}[A-Za-z]{3,8} ([\w.~+/=:-]{6,})"),
-        (("cookie:",), r"(?i:cookie): *([^=\s\"']{1,80}=[^\"'\n]+)"),
-        (("curl",), r"\s(?:-u|--user|-U|--proxy-user)[ =]?[\"']?[^\s:\"']{0,80}:([^\s\"']+)"),
-        (("curl",), r"\s-b +[\"']?([^=\s\"']{1,80}=[^\s\"']+)"),
-        (("mysql", "mariadb"), rf"\b(?:mysql|mariadb)[^\n|;&]{{0,200}}? -p{_VALUE}"),
-        (
-            ("sshpass", "login", "mongo"),
-            rf"\b(?:sshpass|(?:login|mongo\w*) [^\n|;&]{{0,200}}?) ?(?<= )-p ?{_VALUE}",
-        ),
-        (("redis-cli",), rf"redis-cli[^\n|;&]{{0,200}}? -a {_VALUE}"),
-        (("-stdin",), rf"\b(?:echo|printf) (?:-n )?{_VALUE} *\|[^\n|]{{0,200}}--password-stdin"),
-        (
-            ("password is", "passphrase is"),
-            r"(?i:pass(?:word|phrase) is):? (?!(?:not|in|too|the|being|now)\b)"
-            r"(?![a-z]+(?:ed|ing|id|ect|ong)\b)([^\s,;]{5,}(?<![.!?]))",
-        ),
-        (("identified by", "password '"), r"(?i:identified by|password) '([^'\n]+)'"),
-        (("private key",), r"-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----((?:[^-]|-(?!----))+)"),
-    )
-)
-_ANY_HINT = re.compile("|".join(map(re.escape, chain(_HINTS, *dict(_SHAPES)))))
-_KNOWN_KEYS = re.compile(
-    r"(?<![\w-])(sk-[\w-]{20,}|[sr]k_(?:live|test)_\w{10,}|whsec_\w{16,}"
-    r"|gh[pousr]_\w{30,}|github_pat_\w{22,}|glpat-[\w-]{20,}|xox[abeprs]-[\w-]{10,}"
-    r"|xapp-\d-[\w-]{10,}|A[KS]IA[0-9A-Z]{16}|LTAI[0-9A-Za-z]{12,}|AIza[\w-]{35}"
-    r"|ya29\.[\w-]{20,}|GOCSPX-[\w-]{20,}|(?:hf|npm|gsk|r8)_[A-Za-z0-9]{30,}"
-    r"|pypi-AgE[\w-]{30,}|SG\.[\w-]{16,}\.[\w-]{16,}|dapi[0-9a-f]{32}|hvs\.[\w-]{24,}"
-    r"|do[opr]_v1_[0-9a-f]{64}|shp(?:at|ss|ca|pa)_[0-9a-f]{32}|dckr_pat_[\w-]{20,}"
-    r"|(?:xai|pplx|tvly)-[\w-]{30,}|lsv2_(?:pt|sk)_\w{30,}|lin_api_\w{30,}"
-    r"|eyJ[\w-]{8,}\.eyJ[\w-]{8,}\.[\w-]*)",
-)
+_NEARBY = 80  # characters
 
 _PERSONAL_NAMES = {
     "birth date": re.compile(r"birth ?(date|day)|date of birth|(^| )(dob|born)$"),
@@ -131,7 +105,7 @@ def is_secret(name: str) -> bool:
     >>> [is_secret(name) for name in ("AccountPassword", "api_key", "ClientToken", "secretary")]
     [True, True, False, False]
     """
-    return _suspicion(name) is not None
+    return _suspicion(name) in ("sure", "doubtful")
 
 
 def holds_secret(name: object, value: Any, marks: Marks = NO_MARKS) -> bool:
@@ -146,6 +120,10 @@ def holds_secret(name: object, value: Any, marks: Marks = NO_MARKS) -> bool:
         return marked
     if not (suspicion := _suspicion(str(name))):
         return False
+    if isinstance(value, str) and describes_a_secret(value):
+        return False
+    if suspicion == "if random":
+        return isinstance(value, str) and bool(random_parts(value))
     if suspicion == "doubtful" and isinstance(value, str | int | float):
         return not _PLAIN_WORD.fullmatch(str(value))
     return not (name in ("PWD", "pwd") and str(value).startswith("/"))  # the working folder
@@ -157,27 +135,24 @@ def mark_of(name: object, marks: Marks) -> bool | None:
     return next((mark for field, mark in marks.items() if _bare(field) == wanted), None)
 
 
-def is_placeholder(text: str) -> bool:
-    """Whether `text` only stands where a secret would: `$TOKEN`, `****`, `none`."""
-    return bool(_PLACEHOLDER.fullmatch(text))
-
-
 def secrets_in(text: str, marks: Marks = NO_MARKS) -> Iterator[str]:
     """The secrets within a command, a URL, a header, a `repr` or any other text.
 
+    A plain word after `password:` may be a password, or only a type or a part of a sentence. It
+    is given together with its name, so that it is masked in that place and in no other.
+
     >>> list(secrets_in("PGPASSWORD='a b' psql; curl -u ann:s3cret 'x.test?token=ETH'"))
     ['s3cret', 'a b']
+    >>> list(secrets_in("password: string; login(password=pw); password: swordfish"))
+    ['password: swordfish']
     """
-    yield from _KNOWN_KEYS.findall(text)
+    yield from shapes.KNOWN_KEYS.findall(text)
     lower = text.lower()
-    if not marks and not _ANY_HINT.search(lower):
-        return
-    for hints, shape in _SHAPES:
-        if any(hint in lower for hint in hints):
-            yield from (found[found.lastindex or 0] for found in shape.finditer(text))
-    for name in _NAME.finditer(text) if marks or any(hint in lower for hint in _HINTS) else ():
-        found = _ASSIGNED.match(text, name.end()) if marks or _suspicion(name[0]) else None
-        if found and (value := _assigned(name[0], found, marks)):
+    hints = {hint for hint in _HINTS if hint in lower}
+    if hints:
+        yield from (own for own in shapes.placed_in(text, hints) if not describes_a_secret(own))
+    for name in _NAME.finditer(text) if marks or hints & _NAME_HINTS else ():
+        if (marks or _suspicion(name[0])) and (value := _value_of(name, marks)):
             yield value
 
 
@@ -211,6 +186,8 @@ def _suspicion(name: str) -> str | None:
         return None
     if _SECRET_NAME.search(words):
         return "sure"
+    if _KEY_NAME.fullmatch(name) and not _PUBLIC_KEY.search(name):
+        return "if random"
     return "doubtful" if _DOUBTFUL_NAME.search(words) else None
 
 
@@ -219,21 +196,49 @@ def _bare(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def _assigned(name: str, found: re.Match[str], marks: Marks) -> str | None:
+def _value_of(name: re.Match[str], marks: Marks) -> str | None:
+    """The secret that a text gives to this name within it."""
+    text, end = name.string, name.end()
+    before = text[max(name.start() - _NEARBY, 0) : name.start()]
+    if before.endswith("<"):
+        found = _ELEMENT.match(text, end)
+    else:
+        found = _ATTRIBUTE.match(text, end)
+        if not found and (argument := _ARGUMENT.match(text, end)) and _SETTER.search(before):
+            found = argument
+    if found:
+        return found[1] if holds_secret(name[0], found[1], marks) else None
+    found = _ANNOTATED.match(text, end) or _ASSIGNED.match(text, end)
+    return found and _assigned(name, found, before, marks)
+
+
+def _assigned(named: re.Match[str], found: re.Match[str], before: str, marks: Marks) -> str | None:
     """The value of `name=value`, `name: value` or `--name value`, if it is a secret."""
-    sign, bare = found["sign"].strip(), found["bare"]
-    value = found["double"] or found["single"] or bare or ""
-    if bare:
-        value = bare.rstrip(",)}]\\")
-        # Without quotes or an equals sign this may be prose, as in "bad password: too short".
-        prose = "=" not in sign and not name.startswith("--") and len(value) < 6
-        if prose or value.lower() in _SCHEMES or value.startswith(("--", "{", "[", "=")):
-            return None
-    if not sign and not (name.startswith("--") or ("_" in name and len(value) >= 16)):
+    name, sign, text = named[0], found["sign"], named.string
+    value = found["double"] or found["single"] or (found["bare"] or "").rstrip(",)}]\\")
+    is_option = name.startswith("-")
+    if (is_option and name.endswith("-stdin")) or not holds_secret(name, value, marks):
         return None
-    if name.startswith("--") and name.endswith("-stdin"):
+    if sign == ":" and before.endswith(":"):  # one field of an ARN
         return None
-    return value if holds_secret(name, value, marks) else None
+    if sign.isspace() and not (is_option or _SETTING.search(before)):
+        return value if "_" in name and random_parts(value) else None
+    if not found["bare"]:
+        return value
+    if value.lower() in _SCHEMES or value.startswith(("--", "{", "[", "=", ":")):
+        return None
+    if marks and mark_of(name, marks):
+        return value
+    end = found.start("bare") + len(value)
+    is_keyword = before.endswith(("(", ".", ", ", "  ", "\t")) and not name.isupper()
+    in_shell = is_option or sign.isspace() or (sign == "=" and not is_keyword)
+    if is_code(value, text[end : end + _NEARBY].partition("\n")[0], in_shell=in_shell):
+        return None
+    if in_shell:
+        return value
+    if "=" not in sign and len(value) < 6:  # prose, as in "bad password: too short"
+        return None
+    return text[named.start() : end] if is_word(value.rstrip(".")) else value
 
 
 def _passes_luhn(number: str) -> bool:
