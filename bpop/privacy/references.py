@@ -10,11 +10,13 @@ _PLACEHOLDER = re.compile(
 )
 _TYPE = re.compile(
     r"(?i:&?str|string|text|bytes|bytea|(?:n?var)?char2?|bool|boolean|int|integer|number|object|any"
-    r"|secretstr|securestring|required|optional)(?:\(\d+\)?|\[\]?|[?!])?"
+    r"|secretstr|securestring|required|optional|enabled|disabled|inherit|include|same-origin)"
+    r"(?:\(\d+\)?|\[\]?|[?!])?"
 )
 _REFERENCE = re.compile(
     r"arn:[\w-]+:[\w-]+:\S+|projects/[\w-]+/secrets/\S+|(?:op|vault)://\S+"
     r"|https://[\w-]+\.vault\.azure\.net/\S*|/(?:var/)?run/secrets/\S+|\$env:\w+|%[A-Z_]+%"
+    r"|!(?:secret|vault|env|Ref|Sub)"
     r"|\{[a-z_.]+\}|(?i:your[ _-](?:[a-z]+[ _-])*(?:key|token|password|secret)(?:[ _-]here)?)"
     r"|(?:process\.env|import\.meta\.env|os\.environ)[.\[]\S+"
 )
@@ -34,7 +36,7 @@ def is_placeholder(text: str) -> bool:
 
 
 def describes_a_secret(text: str) -> bool:
-    """Whether `text` is a secret's type, or says where one is kept.
+    """Whether `text` is a secret's type or setting, or says where one is kept.
 
     >>> [describes_a_secret(text) for text in ("string", "op://shop/db", "STRIPE_KEY", "hunter2")]
     [True, True, True, False]

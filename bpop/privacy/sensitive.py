@@ -16,7 +16,7 @@ NO_MARKS: Marks = MappingProxyType({})
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SECRET_NAME = re.compile(
-    r"pass(word|wd|phrase|code)|secret(?!ar|io|iv)|credential|key material|plaintext$"
+    r"pass(word(?!less)|wd|phrase|code)|secret(?!ar|io|iv)|credential|key material|plaintext$"
     r"|(^| )(pwd|(store|key)?pass|pw|jwt|otp|totp|mnemonic)$"
     r"|(api|access|private|signing|license|encryption|subscription|master|account|auth|app) ?key"
     r"|(access|auth|api|refresh|id|session|bearer|bot|security|private|csrf) ?token$"
@@ -44,6 +44,7 @@ _PUBLIC_KEY = re.compile(r"PUBLI|IDEMPOTENCY|CACHE|PARTITION|SORT|OBJECT|KMS|GPG
 _NAME_HINTS = {"pass", "pw", "secret", "token", "key", "auth", "cookie", "credential", "jwt", "otp"}
 _NAME_HINTS |= {"_pat=", "_salt"}
 _HINTS = tuple(_NAME_HINTS | shapes.HINTS)
+_SEPARATOR = re.compile(r"[\s:=</(]")  # a text without one is a single word or number
 _NAME = re.compile(r"(?<![\w-])[\w-]{2,60}+")
 _ASSIGNED = re.compile(
     r"""(?P<sign>\\?["']?\]?[ \t]*+(?::=|=>?|:)[ \t]*|[ \t]+)(?:b(?=["']))?""" + shapes.VALUE
@@ -54,10 +55,12 @@ _ELEMENT = re.compile(r"(?: [^<>\n]{0,200})?>\s*(?:<!\[CDATA\[)?([^<>\n]{1,4096}
 _ATTRIBUTE = re.compile(r"""["']\s+(?:\w+=["'][^"'\n]{0,80}["']\s+){0,3}value=["']([^"'\n]+)""")
 _ARGUMENT = re.compile(r"""[\]"']{1,3}(?:, ?|\)\.(?:fill|type|send_keys)\()["']([^"'\n]+)["']\)""")
 _SETTER = re.compile(
-    r"(?i)(?:fill|type|set|put|default|getenv|environ\.get|label|element)\w*\([^()]*$"
+    r"(?i)(?:fill|type|set|put|define|default|getenv|environ\.get|label|element)\w*\([^()]*$"
 )
 _SETTING = re.compile(r"(?:\bconfig(?:ure)?(?: set)?(?: --\w+)?|\bsetx|\bsetenv|\bENV) +[^\s=]*$")
+_BY_NAME = re.compile(r"\b(?:gcloud|docker|podman) ")  # their --secret takes a name
 _SCHEMES = ("bearer", "basic", "token", "digest", "apikey")
+_STOCK_WORDS = ("password", "pass", "secret", "token")  # as examples have them
 _NEARBY = 80  # characters
 
 _PERSONAL_NAMES = {
@@ -139,7 +142,8 @@ def secrets_in(text: str, marks: Marks = NO_MARKS) -> Iterator[str]:
     """The secrets within a command, a URL, a header, a `repr` or any other text.
 
     A plain word after `password:` may be a password, or only a type or a part of a sentence. It
-    is given together with its name, so that it is masked in that place and in no other.
+    is given together with its name, so that it is masked in that place and in no other. So is a
+    stock word, as in `user:password@host`.
 
     >>> list(secrets_in("PGPASSWORD='a b' psql; curl -u ann:s3cret 'x.test?token=ETH'"))
     ['s3cret', 'a b']
@@ -147,10 +151,13 @@ def secrets_in(text: str, marks: Marks = NO_MARKS) -> Iterator[str]:
     ['password: swordfish']
     """
     yield from shapes.KNOWN_KEYS.findall(text)
+    if not _SEPARATOR.search(text):
+        return
     lower = text.lower()
     hints = {hint for hint in _HINTS if hint in lower}
-    if hints:
-        yield from (own for own in shapes.placed_in(text, hints) if not describes_a_secret(own))
+    for placed, around in shapes.placed_in(text, hints) if hints else ():
+        if not describes_a_secret(placed):
+            yield around if placed in _STOCK_WORDS and " " not in around else placed
     for name in _NAME.finditer(text) if marks or hints & _NAME_HINTS else ():
         if (marks or _suspicion(name[0])) and (value := _value_of(name, marks)):
             yield value
@@ -215,30 +222,42 @@ def _value_of(name: re.Match[str], marks: Marks) -> str | None:
 def _assigned(named: re.Match[str], found: re.Match[str], before: str, marks: Marks) -> str | None:
     """The value of `name=value`, `name: value` or `--name value`, if it is a secret."""
     name, sign, text = named[0], found["sign"], named.string
-    value = found["double"] or found["single"] or (found["bare"] or "").rstrip(",)}]\\")
+    value = found["double"] or found["single"] or (found["bare"] or "").rstrip(",)}]\\:`")
     is_option = name.startswith("-")
-    if (is_option and name.endswith("-stdin")) or not holds_secret(name, value, marks):
+    if (is_option and name.endswith("-stdin")) or is_placeholder(value):
         return None
-    if sign == ":" and before.endswith(":"):  # one field of an ARN
+    if not holds_secret(name, value, marks) or (sign == ":" and before.endswith(":")):  # an ARN
         return None
     if sign.isspace() and not (is_option or _SETTING.search(before)):
-        return value if "_" in name and random_parts(value) else None
-    if not found["bare"]:
-        return value
-    if value.lower() in _SCHEMES or value.startswith(("--", "{", "[", "=", ":")):
+        is_firm = "_" in name or words_of(name) == "password"  # "secret X" gives a secret's name
+        return value if is_firm and random_parts(value) else None
+    if found["bare"] and (value.lower() in _SCHEMES or value.startswith(("--", *"{[(<=:"))):
         return None
     if marks and mark_of(name, marks):
         return value
-    end = found.start("bare") + len(value)
-    is_keyword = before.endswith(("(", ".", ", ", "  ", "\t")) and not name.isupper()
+    if name == "--secret" and _BY_NAME.search(before):
+        return None
+
+    end = found.start("bare") + len(value) if found["bare"] else found.end()
+    in_place = text[named.start() : end]
+    is_member = before.endswith(".") or "]" in sign or name.startswith("_")
+    is_keyword = before.endswith(("(", ", ", "  ", "\t")) and not name.isupper()
     in_shell = is_option or sign.isspace() or (sign == "=" and not is_keyword)
-    if is_code(value, text[end : end + _NEARBY].partition("\n")[0], in_shell=in_shell):
+    if not any(map(str.isalnum, value)) or (len(value) < 3 and not in_shell):
         return None
-    if in_shell:
-        return value
-    if "=" not in sign and len(value) < 6:  # prose, as in "bad password: too short"
-        return None
-    return text[named.start() : end] if is_word(value.rstrip(".")) else value
+    if found["bare"]:
+        if is_code(value, text[end : end + _NEARBY].partition("\n")[0], in_shell=in_shell):
+            return None
+        if not in_shell and "=" not in sign and len(value) < 6:  # "bad password: too short"
+            return None
+        if not in_shell and is_word(value.rstrip(".")):
+            copies = "=" in sign and (is_member or value in name)  # `self.password = given`
+            return None if copies else in_place
+    # In `POSTGRES_PASSWORD=postgres` and `KEY = "api_key"`, the value is a name too.
+    is_name = value.lower() in name.lower() or (
+        " = " in sign and is_word(value) and bool(_SECRET_NAME.search(words_of(value)))
+    )
+    return in_place if is_name and not sign.isspace() and not is_option else value
 
 
 def _passes_luhn(number: str) -> bool:

@@ -47,7 +47,11 @@ _SHAPES = (
     _shape(":aa", r"(?<!\d)(\d{6,12}:AA[\w-]{30,})"),  # Telegram
     # Headers
     _shape("bearer ", r"\bBearer ((?![a-z]+\.?(?![\w.~+/=-]))[\w.~+/=-]{8,})"),
-    _shape("authorization", r"(?i:authorization)\W{1,6}[A-Za-z]{3,8} ([\w.~+/=:-]{6,})"),
+    _shape(
+        "authorization",
+        r"""(?i:authorization)[\\"'\] ]{0,4}[:=,][\\"'> ]{0,4}[A-Za-z]{3,8} """
+        r"(?![a-z]+\.?(?![\w.~+/=:-]))([\w.~+/=:-]{6,})",
+    ),
     _shape("cookie:", r"(?i:cookie): *([^=\s\"']{1,80}=[^\"'\n]+)"),
     # Commands
     _shape("curl", r"\s(?:-u|--user|-U|--proxy-user)[ =]?[\"']?[^\s:\"']{0,80}:([^\s\"']+)"),
@@ -56,6 +60,9 @@ _SHAPES = (
     _shape(
         "sshpass|login|mongo", rf"\b(?:sshpass|(?:login|mongo\w*) {_ARGUMENTS}) ?(?<= )-p ?{VALUE}"
     ),
+    _shape("7z|rar ", rf"\b(?:7z\w?|rar|unrar) {_ARGUMENTS} -p{VALUE}"),
+    _shape("vault |authtoken ", r"\b(?:vault login|authtoken) ([\w.-]+)", random_parts),
+    _shape("net user|rabbitmq", rf"\b(?:net user|rabbitmqctl add_user) \w\S* (?![/*|>]){VALUE}"),
     _option("redis-cli", "redis-cli", "-a"),
     _option("sqlcmd|bcp |zip |mosquitto", r"sqlcmd|bcp|zip|unzip|mosquitto_\w+", "-P"),
     _option("ldap", r"ldap\w+", "-w"),
@@ -78,12 +85,16 @@ _SHAPES = (
     # Prose, code and files
     _shape(
         "password is|passphrase is",
-        r"(?i:pass(?:word|phrase) is):? (?!(?:not|in|too|the|being|now)\b)"
+        r"(?i:pass(?:word|phrase) is):? "
+        r"(?!(?:not|in|too|the|being|now|never|always|only|still|None)\b)"
         r"(?![a-z]+(?:ed|ing|id|ect|ong)\b)([^\s,;]{5,}(?<![.!?]))",
     ),
     _shape("identified by|password '", r"(?i:identified by|password) '([^'\n]+)'"),
     _shape("machine ", r"\bmachine \S+\s+login \S+\s+password (\S+)"),  # .netrc
-    _shape("auth", r"""(?:\bauth ?= ?|BasicAuth)\([^,()\n]{1,80}, ?["']([^"'\n]+)["']\)"""),
+    _shape(
+        "auth|.login(",
+        r"""(?:\bauth ?= ?|BasicAuth|\.login)\([^,()\n]{1,80}, ?["']([^"'\n]+)["']\)""",
+    ),
     _shape("private key", r"-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----((?:[^-]|-(?!----))+)"),
 )
 HINTS = frozenset(hint for shape in _SHAPES for hint in shape.hints)
@@ -99,9 +110,10 @@ KNOWN_KEYS = re.compile(
 )
 
 
-def placed_in(text: str, hints: set[str]) -> Iterator[str]:
-    """What stands in a secret's place in `text`, which holds these of the `HINTS`."""
+def placed_in(text: str, hints: set[str]) -> Iterator[tuple[str, str]]:
+    """What stands in a secret's place, and the text around it. `text` holds these `HINTS`."""
     for shape in _SHAPES:
         if not hints.isdisjoint(shape.hints):
-            values = (found[found.lastindex or 0] for found in shape.pattern.finditer(text))
-            yield from filter(shape.holds, values)
+            for found in shape.pattern.finditer(text):
+                if shape.holds(value := found[found.lastindex or 0]):
+                    yield value, found[0]

@@ -151,7 +151,10 @@ def _is_http_error(fields: dict[str, Any]) -> bool:
         return False
     data = fields.get("data")
     codes = [fields.get(key) for key in ("status", "statuscode", "code")]
-    codes += [data.get("status")] if isinstance(data, Mapping) else []
+    if isinstance(data, Mapping) and "status" in data:  # WordPress
+        codes.append(data["status"])
+    elif data:
+        return False
     return any(re.fullmatch(r"[45]\d\d", str(code)) for code in codes) and any(
         _is_message(fields.get(key)) for key in (*_MESSAGES, "errors")
     )

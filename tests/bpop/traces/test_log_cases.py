@@ -145,7 +145,10 @@ def values_in(path):
     return [json.loads(line) for line in (text.splitlines() if path.suffix == ".jsonl" else [text])]
 
 
-@pytest.mark.parametrize("name", [name for name in DIAMONDS if "torn" not in name])
+AGENTS = [f"agents/{path.name}" for path in sorted(CASES.glob("agents/*")) if path.is_dir()]
+
+
+@pytest.mark.parametrize("name", [name for name in (*DIAMONDS, *AGENTS) if "torn" not in name])
 def test_a_damaged_log_is_read_or_refused_but_never_crashes(name):
     path = min(CASES.glob(f"{name}/*.json*"), default=CASES / name)
     values, rng, read = values_in(path), random.Random(name), 0
