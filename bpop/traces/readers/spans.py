@@ -41,6 +41,7 @@ _UNTRACED = Remark(
     "In {count}, a model asks for tools, but no span records them; its messages give the calls.",
 )
 _UNRECORDED = Remark("call", "A model was told of {count} that no span records: {names}.")
+_DAMAGED = Remark("model span", "Could not read the messages of {count}; they may be cut short.")
 _PAUSED = Remark(
     "run", "{count} stopped to wait for a person; --case session.id joins the traces that resume."
 )
@@ -119,6 +120,8 @@ class Spans:
         return bool(traces)
 
     def _add_exchange(self, key: tuple[str, str], span: Span) -> None:
+        if _is_damaged(span.input) or _is_damaged(span.output):
+            self._intake.remark(_DAMAGED)
         if any(exchange := models.exchange_in(span, self._intake.store)):
             self._exchanges[key][str(span.id)] = exchange
         for asked in exchange.asks:
@@ -252,10 +255,15 @@ def _said(logged: Any) -> list[str]:
     if isinstance(value, dict):
         value = first_of(value, *REQUESTS, "task", "question", "messages", "input") or [value]
     if isinstance(value, str):
-        return [str(unquoted(value))]
+        return [] if _is_damaged(value) else [str(unquoted(value))]
     items = value if isinstance(value, list) else []
     pairs = (item for item in items if isinstance(item, list) and len(item) == 2)
     return said_in([*items, *({"role": role, "content": text} for role, text in pairs)])
+
+
+def _is_damaged(logged: Any) -> bool:
+    """Whether this is JSON that cannot be read, as when a tracer limits an attribute's length."""
+    return isinstance(logged, str) and logged.startswith(("[{", '{"')) and parsed(logged) is logged
 
 
 def _pauses(span: Span) -> bool:

@@ -375,6 +375,13 @@ def test_a_models_spread_attributes_give_this_traces_calls_and_no_earlier_ones()
     assert contents(read_traces(spans)[0]) == [("new", {}, "did new")]
 
 
+def test_a_models_messages_that_are_cut_short_are_noted_and_are_no_request():
+    attributes = {"gen_ai.operation.name": "chat", "gen_ai.input.messages": '[{"role": "us'}
+    traces = read_traces([{"trace_id": "t", "span_id": "1", "attributes": attributes}])
+    assert traces[0].request is None
+    assert "Could not read the messages of 1 model span" in " ".join(traces.notes)
+
+
 def test_the_envelope_of_boto3_comes_off_in_every_kind_of_log():
     reply = {"VpcId": "vpc-1", "ResponseMetadata": {"HTTPStatusCode": 200}}
     logs = (
