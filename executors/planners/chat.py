@@ -33,7 +33,9 @@ _DISPENSABLE = {"temperature": None, "response_format": None, "max_completion_to
 _ADVICE = {
     "reasoning_effort": "try --llm-field reasoning_effort=none",
     "max_tokens": "try a smaller --reply-tokens",
+    "max_completion_tokens": "try a smaller --reply-tokens",
 }
+_OVER_A_LIMIT = re.compile(r"too large|is limited|at most|exceed|maximum|less than", re.IGNORECASE)
 _FENCED = re.compile(r"```\w*(.*?)```", re.DOTALL)
 
 log = logging.getLogger(__name__)
@@ -136,7 +138,9 @@ class Chat:
         return {name: value for name, value in body.items() if value is not None}
 
     def _give_up_a_field(self, failure: _Failure, body: Mapping[str, Any]) -> bool:
-        for name in _DISPENSABLE:
+        for name, stand_in in _DISPENSABLE.items():
+            if stand_in and _OVER_A_LIMIT.search(str(failure)):
+                continue  # the value is refused, and would be under the other name too
             ours = name in body and name not in self._spec.extra
             if ours and failure.status in (400, 422) and name in str(failure):
                 log.warning("%s refuses the field %s; going on without it", self._spec.name, name)

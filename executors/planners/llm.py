@@ -96,7 +96,9 @@ class LlmPlanner:
             response_format=_format("intent", plan=choice, slots=object_of(types), **rest),
         )
         match reply.json():
-            case {"plan": str(name), "slots": dict(given), **more} if name in plans:
+            case {"plan": str(name), **more} if name in plans and isinstance(
+                given := more.get("slots") or {}, dict
+            ):
                 read = {
                     slot: Text(value) if isinstance(value, str) else value
                     for slot, value in given.items()

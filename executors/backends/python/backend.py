@@ -20,7 +20,14 @@ from executors.backends import Backend
 from executors.backends.conversion import MAX_YIELDED, Endless, drained, from_json, to_json
 from executors.backends.python.arguments import Parameters
 from executors.backends.python.callables import RESERVED as RESERVED
-from executors.backends.python.callables import Tools, find_tools, function_of, is_runnable
+from executors.backends.python.callables import (
+    Tools,
+    caller_of,
+    find_tools,
+    function_of,
+    is_runnable,
+    value_of,
+)
 from executors.backends.registry import CallError, Fate, Registry, Tool
 from executors.backends.threads import in_thread
 
@@ -49,7 +56,7 @@ class PythonBackend(Backend):
         except Exception as error:  # a model's own validator may raise anything
             raise CallError("BadArgument", str(error)) from None
         try:
-            result = await _complete(bound)
+            result = value_of(await _complete(bound))
         except (Exception, SystemExit) as error:
             raise CallError(type(error).__name__, str(error), _fate(error)) from None
         try:
@@ -111,7 +118,7 @@ class _Function:
         self.function = function_of(tool) or tool
         parameters = Parameters(self.function)
         self.schema, self.takes_any = parameters.schema, parameters.takes_any
-        self.convert, self.bind = parameters.convert, partial(parameters.bind, self.function)
+        self.convert, self.bind = parameters.convert, partial(parameters.bind, caller_of(tool))
 
 
 class _Runnable:

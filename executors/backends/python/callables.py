@@ -15,8 +15,15 @@ from bpop.errors import InputError
 RESERVED = ("reset", "verify")
 # Where frameworks keep the function that a tool object wraps.
 _HOLDERS = ("real_fn", "func", "coroutine", "fn", "function", "_func", "forward", "__wrapped__")
-# What a framework would do before calling the function, and BPOP would not.
-_SAFEGUARDS = ("needs_approval", "requires_approval", "tool_input_guardrails")
+# What a framework would do around a call of the function, and BPOP would not.
+_SAFEGUARDS = (
+    "needs_approval",
+    "requires_approval",
+    "tool_input_guardrails",
+    "tool_output_guardrails",
+    "args_validator",
+    "prepare",
+)
 
 Tools = ModuleType | Mapping[str, Any] | Iterable[Any]
 
@@ -43,7 +50,7 @@ def find_tools(tools: Tools, wanted: Iterable[str]) -> dict[str, Any]:
             if own not in wanted:
                 found.pop(own, None)
     for name, tool in list(found.items()):
-        if safeguard := next((s for s in _SAFEGUARDS if getattr(tool, s, None)), None):
+        if safeguard := _safeguard_of(tool):
             if name in wanted:
                 raise InputError(
                     f"the tool {name} sets {safeguard}, which a plan would pass by; "
@@ -71,11 +78,35 @@ def function_of(tool: Any) -> Callable[..., Any] | None:
     return tool if callable(tool) else None
 
 
+def caller_of(tool: Any) -> Callable[..., Any]:
+    """What to call. A tool of smolagents is called itself, since it then first runs its `setup`."""
+    is_lazy = hasattr(type(tool), "setup") and hasattr(tool, "is_initialized") and callable(tool)
+    return tool if is_lazy else function_of(tool) or tool
+
+
+def value_of(returned: Any) -> Any:
+    """Pydantic AI's `ToolReturn` holds the tool's value, beside what is for the app alone."""
+    is_wrapper = type(returned).__name__ == "ToolReturn" and hasattr(returned, "return_value")
+    return returned.return_value if is_wrapper else returned
+
+
 def name_of(tool: Any) -> str | None:
     if isinstance(tool, partial):
         return getattr(tool, "__name__", None) or name_of(tool.func)
     name = _stated_name(tool) or getattr(tool, "__name__", None)
     return name if name != "<lambda>" else None
+
+
+def _safeguard_of(tool: Any) -> str | None:
+    if getattr(tool, "is_enabled", True) is not True and not _is_method(tool, "is_enabled"):
+        return "is_enabled"
+    found = (name for name in _SAFEGUARDS if getattr(tool, name, None))
+    return next((name for name in found if name != "prepare" or not _is_method(tool, name)), None)
+
+
+def _is_method(tool: Any, name: str) -> bool:
+    """A class of the user's own may have a method with the name of a framework's setting."""
+    return inspect.isfunction(getattr(type(tool), name, None))
 
 
 def _stated_name(tool: Any) -> str | None:

@@ -445,3 +445,16 @@ def test_a_model_is_told_why_the_plan_handed_back_however_often_it_errs(model, p
     report = run_plan(model, plan, python_backend(SHOP), "hybrid", max_steps=4)
     (obstacle,) = json.loads(sent(model)["messages"][1]["content"])["obstacles"]
     assert (report["status"], "the goal is not met" in obstacle) == ("success", True)
+
+
+@pytest.mark.parametrize("rest", [{}, {"slots": None}])
+def test_a_plan_may_be_named_with_no_slots(model, rest):
+    model.script = [says(content=json.dumps({"plan": "simple_ecs"} | rest))]
+    assert parse(model).plan == "simple_ecs"
+
+
+def test_a_cap_that_is_too_large_is_not_taken_for_a_refused_field(model, caplog):
+    model.script = [fails(400, "'max_tokens' or 'max_completion_tokens' is too large: 4096")]
+    with pytest.raises(PlannerError, match="try a smaller --reply-tokens"):
+        parse(model)
+    assert (len(model.requests), "refuses" in caplog.text) == (1, False)
