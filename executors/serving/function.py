@@ -9,9 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable, Coroutine
 from functools import cache
-from typing import Annotated, Any, TypeVar
-
-from pydantic import Field
+from typing import Any, TypeVar
 
 from bpop.errors import InputError
 from bpop.files.storage import PathLike
@@ -21,18 +19,12 @@ from executors.backends.python.backend import as_backend
 from executors.serving.folder_tool import FolderTool
 from executors.serving.plan_tool import Outcome, PlanTool
 from executors.serving.recording import Recorder
-from executors.serving.schema import Schema, argument_name, named_plans
+from executors.serving.reply import bounded
+from executors.serving.schema import argument_name, named_plans
+from executors.serving.signature import decoded, docstring_of, parameters_of
 
 Result = TypeVar("Result")
 
-_TYPES = {
-    "string": str,
-    "integer": int,
-    "number": float,
-    "boolean": bool,
-    "array": list,
-    "object": dict,
-}
 _TAKEN = (
     "args",
     "kwargs",
@@ -77,7 +69,7 @@ def as_tool(
 
     async def call_async(**arguments: Any) -> Outcome:
         try:
-            return await tool.call(arguments)
+            return bounded(await tool.call(decoded(arguments, tool.schema)))
         except InputError as error:
             return {"status": "failed", "error": str(error)}
 
@@ -85,9 +77,9 @@ def as_tool(
         return _wait_for(call_async(**arguments))
 
     function: Any = call_async if asynchronous else call
-    parameters = [_parameter(name, tool.schema) for name in tool.schema["properties"]]
+    parameters = parameters_of(tool.schema)
     function.__name__ = function.__qualname__ = tool.name
-    function.__doc__ = tool.description
+    function.__doc__ = docstring_of(tool.description, tool.schema)
     function.__signature__ = inspect.Signature(parameters, return_annotation=dict)
     function.__annotations__ = {p.name: p.annotation for p in parameters} | {"return": dict}
     return function
@@ -106,19 +98,6 @@ def _identifier(slot: str) -> str:
     name = re.sub(r"[.-]", "_", argument_name(slot))
     name = name if name[:1].isalpha() else f"slot_{name}"
     return f"{name}_" if keyword.iskeyword(name) or name in _TAKEN else name
-
-
-def _parameter(name: str, schema: Schema) -> inspect.Parameter:
-    own, required = schema["properties"][name], name in schema["required"]
-    kind: Any = _TYPES.get(str(own.get("type")), Any)
-    finer = {key: part for key, part in own.items() if key in ("enum", "items", "properties")}
-    field = Field(description=own.get("description"), json_schema_extra=finer or None)
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if required else None,
-        annotation=Annotated[kind if required else kind | None, field],
-    )
 
 
 def _wait_for(work: Coroutine[Any, Any, Result]) -> Result:

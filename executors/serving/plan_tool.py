@@ -246,7 +246,8 @@ class PlanTool:
         return watched
 
     def _writes(self, tool: str) -> bool:
-        return not self._backend.registry.tools[tool].read_only
+        known = self._backend.registry.tools  # a server may have withdrawn the tool
+        return tool not in known or not known[tool].read_only
 
     def _outcome(self, report: Report, *, continued: bool) -> Outcome:
         shown = ("action", "params", "ok", "result", "error")

@@ -24,6 +24,7 @@ Schema = dict[str, Any]
 REQUEST = "request"
 _MOST_TOOLS = 20  # named in a description
 _LONGEST_NAME = 64  # that models' APIs take
+_NO_SCHEMAS = ("const", "default", "enum", "examples", "properties")  # what these keywords hold
 
 
 def named_plan(source: Plan | PathLike) -> Plan:
@@ -116,6 +117,25 @@ def respelled(schema: Schema, spell: Callable[[str], str]) -> tuple[Schema, dict
     properties = {names[old]: own for old, own in schema["properties"].items()}
     required = [names[old] for old in schema["required"]]
     return schema | {"properties": properties, "required": required}, names
+
+
+def with_items(schema: Any) -> Any:
+    """`schema` with `items` in each array, as a tuple's lacks. VS Code refuses a tool without.
+
+    >>> with_items({"type": "array", "prefixItems": [{"type": "integer"}], "maxItems": 1})["items"]
+    {'anyOf': [{'type': 'integer'}]}
+    """
+    if isinstance(schema, list):
+        return [with_items(child) for child in schema]
+    if not isinstance(schema, Mapping):
+        return schema
+    own = {key: child if key in _NO_SCHEMAS else with_items(child) for key, child in schema.items()}
+    if isinstance(fields := schema.get("properties"), Mapping):  # which may have any name
+        own["properties"] = {name: with_items(child) for name, child in fields.items()}
+    if own.get("type") == "array" and "items" not in own:
+        is_tuple = own.get("prefixItems") and own.get("maxItems") == len(own["prefixItems"])
+        own["items"] = {"anyOf": own["prefixItems"]} if is_tuple else {}
+    return own
 
 
 def check_arguments(arguments: Mapping[str, Any], schema: Schema) -> None:

@@ -5,39 +5,34 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
-from typing import Any
 
-from mcp.server.stdio import stdio_server
-
+from bpop.errors import InputError
+from executors.backends.mcp.rpc import PARSE_ERROR, Message, decoded, encoded, error
+from executors.backends.registry import CallError
 from executors.backends.threads import in_thread
-from executors.serving.server import Gateway, server_for
+from executors.serving.host import Host
+from executors.serving.server import Gateway
+
+LAST_SECONDS = 1.5  # for the requests that are open when the input ends; hosts wait about two
 
 
 class Wire:
-    """The protocol's two streams, as the SDK wants them.
-
-    Its own read in a thread that cannot be cancelled, which would keep a server that has failed
-    alive until the host next spoke.
-    """
+    """The protocol's two streams. Threads serve them, since they may be files or a terminal."""
 
     def __init__(self, reading: int, writing: int) -> None:
-        self._lines = os.fdopen(reading, encoding="utf-8", errors="replace", closefd=False)
+        self._lines = os.fdopen(reading, "rb", closefd=False)
         self._writing = writing
 
-    async def __aiter__(self) -> AsyncIterator[str]:
-        while line := await in_thread(self._lines.readline):
-            yield line
+    async def read(self) -> bytes:
+        return await in_thread(self._lines.readline)
 
-    async def write(self, text: str) -> None:
-        data = memoryview(text.encode())
+    async def write(self, line: bytes) -> None:
+        data = memoryview(line)
         with contextlib.suppress(BrokenPipeError):  # the end of the input is about to stop us
             while data:
                 data = data[await in_thread(partial(os.write, self._writing, data)) :]
-
-    async def flush(self) -> None:
-        pass
 
 
 @contextlib.contextmanager
@@ -57,30 +52,49 @@ def claimed_wire() -> Iterator[Wire]:
 
 
 async def serve_on(
-    wire: Any, open_gateway: Callable[[contextlib.AsyncExitStack], Awaitable[Gateway]]
+    wire: Wire, open_gateway: Callable[[Host, contextlib.AsyncExitStack], Awaitable[Gateway]]
 ) -> None:
-    """Raises what `open_gateway` raises, even if the host has gone by then."""
+    """Raises `InputError` if there is nothing to serve."""
+    outbox: asyncio.Queue[Message] = asyncio.Queue()
+    host = Host(outbox.put_nowait)
 
-    async def converse() -> None:
-        server = server_for(lambda: asyncio.shield(opening))
-        async with stdio_server(wire, wire) as (reading, writing):
-            await server.run(reading, writing, server.create_initialization_options())
+    async def write() -> None:
+        while True:
+            await wire.write(encoded(await outbox.get()))
+            outbox.task_done()
 
-    def stop() -> None:
-        opening.cancel()
-        conversation.cancel()
+    async def work(stack: contextlib.AsyncExitStack) -> None:
+        gateway = await open_gateway(host, stack)
+        gateway.failed.add_done_callback(lambda _: working.cancel())
+        try:
+            await _converse(wire, host, gateway)
+        finally:
+            host.hang_up(CallError("HostGone", "the host has hung up"))
+            if gateway.failed.done():
+                raise InputError(gateway.failed.result())
 
+    writer = asyncio.create_task(write())
     async with contextlib.AsyncExitStack() as stack:
-        opening = asyncio.ensure_future(open_gateway(stack))
-        conversation = asyncio.create_task(converse())
+        working = asyncio.create_task(work(stack))
         for number in (signal.SIGINT, signal.SIGTERM):
             with contextlib.suppress(NotImplementedError, RuntimeError):  # Windows; another thread
-                asyncio.get_running_loop().add_signal_handler(number, stop)
-        try:
-            for task in (opening, conversation):
-                await asyncio.wait([task])
-                if not task.cancelled():
-                    task.result()
-        finally:
-            stop()
-            await asyncio.wait([conversation])
+                asyncio.get_running_loop().add_signal_handler(number, working.cancel)
+        await asyncio.wait([working])
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(outbox.join(), LAST_SECONDS)
+    writer.cancel()
+    if not working.cancelled():
+        working.result()
+
+
+async def _converse(wire: Wire, host: Host, gateway: Gateway) -> None:
+    while line := await wire.read():
+        messages = decoded(line)
+        if line.strip() and not messages:
+            host.notify({"id": None} | error(PARSE_ERROR, "The line holds no JSON-RPC message"))
+        for message in messages:
+            host.receive(message, gateway)
+    if not host.has_spoken:
+        await gateway.check()
+    elif host.answering:
+        await asyncio.wait(host.answering.values(), timeout=LAST_SECONDS)

@@ -25,7 +25,14 @@ def serve(
     idle: Annotated[
         float, option_in("Recording", "Seconds of silence that end a run with no marks.", min=0)
     ] = 120,
-    timeout: Annotated[float, typer.Option(min=0, help="Seconds for one call.")] = 300,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            min=0,
+            help="Seconds for one call.",
+            show_default="300; no limit for the agent's own calls to an MCP server",
+        ),
+    ] = None,
     journals: Annotated[
         Path | None,
         typer.Option(help="Where plans' runs are journalled.", show_default=".bpop/runs"),

@@ -5,11 +5,13 @@ that uses them can be stored as it is.
 """
 
 import json
+import logging
 import os
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -34,6 +36,12 @@ _OPAQUE = re.compile(
     r"(?:[\w+=-]*[A-Za-z\d]{16}[\w+=-]*|[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})"
 )
 _LONGEST_KEY = 512
+# VS Code's files may hold comments, and a comma before a closing bracket.
+_STRING = r'("(?:[^"\\\n]|\\.)*+"?)'
+_COMMENT = re.compile(_STRING + r"|//.*|/\*[\s\S]*?(?:\*/|\Z)")
+_LAST_COMMA = re.compile(_STRING + r"|,(?=\s*+[}\]])")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,26 +56,40 @@ class Server:
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
     sse: bool = False  # the HTTP transport from before 2025
     concurrent_writes: bool = False
+    inherits_secrets: bool = False
+
+    @property
+    def title(self) -> str:
+        return _title(self.name)
 
     @property
     def environment(self) -> dict[str, str]:
-        """Ours, as a shell would pass it on, but with only the secrets that `env` names."""
-        inherited = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith("BPOP_") and not _is_credential(name, value)
-        }
-        return inherited | dict(self.env)
+        """Ours, as a shell would pass it on, without BPOP's own settings and the `withheld`."""
+        withheld = self.withheld
+        return {k: v for k, v in _inherited().items() if k not in withheld} | dict(self.env)
+
+    @property
+    def withheld(self) -> list[str]:
+        """The variables of ours that hold secrets, and were not named for this server."""
+        if self.inherits_secrets or not self.command:
+            return []
+        secret = (name for name, value in _inherited().items() if _is_credential(name, value))
+        return sorted(name for name in secret if name not in self.env)
 
     @property
     def secrets(self) -> set[str]:
         found = {*_in_words(self.command), *_in_url(self.url)}
         found |= {*_in_pairs(self.env.items()), *_in_pairs(self.headers.items())}
+        found |= set(_in_environment()) if self.inherits_secrets else set()
         return {secret for secret in found if not is_placeholder(secret)}
 
 
-def read_servers(target: str) -> list[Server]:
-    """Raises `InputError`, which never quotes a secret."""
+def read_servers(target: str, *, under_host: bool = False) -> list[Server]:
+    """Raises `InputError`, which never quotes a secret.
+
+    `under_host` says that a host started BPOP in place of the server. If `target` is one command,
+    the environment is then the one that the user wrote for that command, and all of it is passed.
+    """
     if MASK in target:
         raise InputError("the journal does not keep this server's secrets; give --backend again")
     if _is_config(target):
@@ -81,7 +103,8 @@ def read_servers(target: str) -> list[Server]:
     if not words:
         raise InputError("mcp: needs a command, a URL or a .json file after it")
     command, *arguments = map(os.path.expanduser, words)
-    return [_server(SOLE_SERVER, {"command": command, "args": arguments, "env": env})]
+    server = _server(SOLE_SERVER, {"command": command, "args": arguments, "env": env})
+    return [replace(server, inherits_secrets=under_host)]
 
 
 def portable(target: str) -> str:
@@ -118,8 +141,12 @@ def _is_config(target: str) -> bool:
 
 
 def _split(command: str) -> list[str]:
+    words = shlex.shlex(command, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if sys.platform == "win32":  # where a backslash parts the folders of a path
+        words.escape = ""
     try:
-        return shlex.split(command)
+        return list(words)
     except ValueError as error:
         raise InputError(f"the command after mcp: cannot be read: {str(error).lower()}") from None
 
@@ -135,26 +162,47 @@ def _headers_from_environment() -> Any:
 
 
 def _read_config(path: Path) -> list[Server]:
-    document = parse_json(read_text(path, limit=MAX_BYTES), path)
+    """An entry that cannot be used is left out with a warning, unless none can."""
+    text = read_text(path, limit=MAX_BYTES)
+    for extra in (_COMMENT, _LAST_COMMA):  # blanked, so that an error's line and column hold
+        text = extra.sub(lambda found: found[1] or re.sub(r".", " ", found[0]), text)
+    document = parse_json(text, path)
     fields = document if isinstance(document, dict) else {}
     entries = fields.get("mcpServers", fields.get("servers"))
     if not isinstance(entries, dict):
         raise InputError(f'{path}: it needs an object of servers under "mcpServers"')
-    try:
-        servers = [
-            _server(name, entry)
-            for name, entry in entries.items()
-            if not (isinstance(entry, dict) and entry.get("disabled") is True)
-        ]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    servers, faults = [], []
+    for name, entry in entries.items():
+        try:
+            if not (isinstance(entry, dict) and entry.get("disabled") is True):
+                servers.append(_server(name, entry, _editor_variables(path)))
+        except InputError as error:
+            faults.append(f"{path}: {error}")
     if not servers:
-        raise InputError(f"{path}: it names no server that is enabled")
+        raise InputError("\n".join(faults) or f"{path}: it names no server that is enabled")
+    for fault in faults:
+        log.warning("%s; going on without it", fault)
     return servers
 
 
-def _server(name: str, entry: Any) -> Server:
-    place = "the MCP server" if name == SOLE_SERVER else f"the server {name}"
+def _editor_variables(path: Path) -> dict[str, str]:
+    """What VS Code and Cursor define for a file in a workspace's `.vscode` or `.cursor`."""
+    folder = path.absolute().parent
+    workspace = folder.parent if folder.name in (".vscode", ".cursor") else folder
+    return {
+        "workspaceFolder": str(workspace),
+        "workspaceFolderBasename": workspace.name,
+        "userHome": os.path.expanduser("~"),  # noqa: PTH111 (never raises)
+        "pathSeparator": os.sep,
+    }
+
+
+def _title(name: str) -> str:
+    return "the MCP server" if name == SOLE_SERVER else f"the server {name}"
+
+
+def _server(name: str, entry: Any, defined: Mapping[str, str] | None = None) -> Server:
+    place, variables = _title(name), {**(defined or {}), **os.environ}
 
     def own(key: str, kind: type, default: Any) -> Any:
         value = default if entry.get(key) is None else entry[key]
@@ -163,13 +211,15 @@ def _server(name: str, entry: Any) -> Server:
         return value
 
     def text(value: Any) -> str:
-        return _expanded(value if isinstance(value, str) else json.dumps(value), place)
+        return _expanded(value if isinstance(value, str) else json.dumps(value), variables, place)
 
     def texts(key: str) -> dict[str, str]:
         return {inner: text(value) for inner, value in own(key, dict, {}).items()}
 
     if not isinstance(entry, dict) or bool(entry.get("command")) == bool(entry.get("url")):
         raise InputError(f'{place} needs either a "command" or a "url"')
+    if entry.get("envFile"):
+        log.warning('%s: its "envFile" is not read; name the variables under "env"', place)
     everywhere = os.environ.get(CONCURRENT_WRITES, "").lower() in ("1", "true", "yes")
     concurrent = own("concurrentWrites", bool, everywhere)
     if entry.get("command"):
@@ -184,14 +234,30 @@ def _server(name: str, entry: Any) -> Server:
     return Server(name, url=url, headers=texts("headers"), sse=sse, concurrent_writes=concurrent)
 
 
-def _expanded(text: str, place: str) -> str:
+def _expanded(text: str, variables: Mapping[str, str], place: str) -> str:
+    if asked := re.search(r"\$\{input:[\w.-]*\}", text):
+        raise InputError(f"{place} uses {asked[0]}, which only an editor can ask for")
+
     def value(found: re.Match[str]) -> str:
         name, default = found.groups()
-        if name not in os.environ and default is None:
+        if name not in variables and default is None:
             raise InputError(f"{place} needs the environment variable {name}, which is not set")
-        return os.environ.get(name) or default or ""
+        return variables.get(name) or default or ""
 
     return _VARIABLE.sub(value, text)
+
+
+def _inherited() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.startswith("BPOP_")}
+
+
+def _in_environment() -> Iterator[str]:
+    """A file's path, or a word such as a project's key, is often named like a secret."""
+    for name, value in _inherited().items():
+        is_word = value.isalpha() and value.isupper() and not holds_secret(name, value)
+        if _is_credential(name, value) and not is_word and not os.path.exists(value):  # noqa: PTH110
+            yield from _in_pairs([(name, value)])
+        yield from secrets_in(value)
 
 
 def _is_credential(name: str, value: str) -> bool:

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import psutil
 import pytest
-from mcp import types
 
 from bpop.errors import InputError
 from executors.backends.mcp import connection as mcp_connection
-from executors.backends.mcp.backend import McpBackend, result_of
+from executors.backends.mcp.backend import McpBackend
 from executors.backends.mcp.config import read_servers, shown
+from executors.backends.mcp.tools import result_of
 from executors.backends.registry import CallError
 
 SHOP = [sys.executable, str(Path(__file__).parents[1] / "mcp_shop.py")]
@@ -134,7 +134,7 @@ def test_errors_say_whether_the_call_may_have_run(shops):
 
 
 def text(words):
-    return types.TextContent(text=words)
+    return {"type": "text", "text": words}
 
 
 @pytest.mark.parametrize(
@@ -151,8 +151,24 @@ def text(words):
     ],
 )
 def test_a_result_is_the_tools_own_value(content, structured, result):
-    reply = types.CallToolResult(content=content, structured_content=structured)
-    assert result_of(reply) == result
+    assert result_of({"result": {"content": content, "structuredContent": structured}}) == result
+
+
+@pytest.mark.parametrize(
+    ("reply", "fate"),
+    [
+        ({"error": {"code": -32042, "message": "Sign in"}}, "refused"),
+        ({"error": {"code": -32603, "message": "Oops"}}, "unknown"),
+        ({"result": {"resultType": "input_required", "requestState": "s"}}, "refused"),
+        ({"result": {"task": {"taskId": "t", "status": "working"}, "content": []}}, "unknown"),
+        ({"result": {"resultType": "task", "taskId": "t"}}, "unknown"),
+        ({"result": {}}, "unknown"),
+    ],
+)
+def test_a_reply_that_is_no_finished_call_is_no_success(reply, fate):
+    with pytest.raises(CallError) as raised:
+        result_of(reply)
+    assert raised.value.fate == fate
 
 
 def test_a_death_leaves_the_call_in_doubt_and_no_child(opened):
@@ -240,6 +256,8 @@ def test_a_server_that_cannot_start_is_bad_input(target, message):
         ('{"mcpServers": {"a": {}}}', 'server a needs either a "command" or a "url"'),
         ('{"mcpServers": {"a": {"command": "x", "args": "-v"}}}', '"args" should be like'),
         ('{"servers": {"a": {"url": "example.test"}}}', "should start with http"),
+        ('{"servers": {"a": {"command": "x", "env": {"K": "${input:key}"}}}}', "only an editor"),
+        ('{"servers": { // none\n  "a" 1}}', "line 2, column 7"),
     ],
 )
 def test_a_bad_config_names_its_fault(config, message, tmp_path):
@@ -282,3 +300,21 @@ def test_secrets_in_a_name_are_known_and_never_shown(target):
 )
 def test_a_name_without_secrets_is_kept_whole(target):
     assert shown(target) == target
+
+
+def test_an_editors_file_is_read_with_its_comments_and_variables(tmp_path):
+    (tmp_path / ".vscode").mkdir()
+    (tmp_path / ".vscode/mcp.json").write_text(
+        """{ // for this workspace
+          "servers": {/* the first */
+            "a": {"command": "x", "args": ["${workspaceFolder}", "//,]",],},
+        }}"""
+    )
+    [server] = read_servers(str(tmp_path / ".vscode/mcp.json"))
+    assert server.command == ("x", str(tmp_path), "//,]")
+
+
+def test_on_windows_a_command_keeps_its_backslashes(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    [server] = read_servers(r'C:\Users\me\srv.exe --root "D:\My files"')
+    assert server.command == (r"C:\Users\me\srv.exe", "--root", r"D:\My files")

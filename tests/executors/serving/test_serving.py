@@ -4,10 +4,13 @@ import asyncio
 import inspect
 import json
 import re
+from contextlib import asynccontextmanager
 from pathlib import Path
 
+import anyio
 import pytest
-from mcp import Client
+from mcp import Client, types
+from mcp.shared.message import SessionMessage
 
 import bpop
 from bpop.errors import InputError
@@ -17,10 +20,12 @@ from bpop.privacy.redact import Redactor
 from executors.backends import Backend
 from executors.backends.registry import CallError, Registry, Tool
 from executors.serving import as_tool
+from executors.serving.host import Host
+from executors.serving.local import Local
 from executors.serving.masking import masked_calls
 from executors.serving.recording import check_recording
 from executors.serving.schema import named_plan
-from executors.serving.server import Gateway, server_for
+from executors.serving.server import Gateway
 
 ROOT = Path(__file__).parents[3]
 GUEST = t.Slot(name="guest", contexts=(t.Context(after="for "),))
@@ -69,6 +74,26 @@ class Hotel(Backend):
         return {"id": f"g-{params.get('guest')}"}
 
 
+@asynccontextmanager
+async def in_memory(backend, **options):
+    """A gateway, as a transport for the SDK's client."""
+    replying, replies = anyio.create_memory_object_stream(1000)
+    asking, requests = anyio.create_memory_object_stream(1000)
+    parsed = types.jsonrpc_message_adapter.validate_python
+    host = Host(lambda message: replying.send_nowait(SessionMessage(parsed(message))))
+    gateway = Gateway(host, Local(backend), [BOOK], **options)
+
+    async def listen():
+        async for sent in requests:
+            host.receive(sent.message.model_dump(by_alias=True, exclude_unset=True), gateway)
+
+    listener = asyncio.create_task(listen())
+    yield replies, asking
+    listener.cancel()
+    host.hang_up(CallError("HostGone", ""))
+    await gateway.close()
+
+
 @pytest.fixture
 def converse(tmp_path):
     """Runs `script(call, hotel, client)` as an agent, and returns the runs that were recorded."""
@@ -77,15 +102,13 @@ def converse(tmp_path):
         async def connect():
             hotel = Hotel()
             options = {"record": tmp_path / "runs.jsonl", "journals": tmp_path / "journals"}
-            gateway = Gateway(hotel, [BOOK], idle=idle, timeout=30, **options)
-            async with Client(server_for(lambda: asyncio.sleep(0, gateway))) as client:
+            async with Client(in_memory(hotel, idle=idle, timeout=30, **options)) as client:
 
                 async def call(tool, **arguments):
                     reply = await client.call_tool(tool, arguments)
                     return reply.structured_content or reply.content[0].text
 
                 await script(call, hotel, client)
-            await gateway.close()
 
         asyncio.run(connect())
         file = tmp_path / "runs.jsonl"

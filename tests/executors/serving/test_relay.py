@@ -1,0 +1,429 @@
+"""`bpop serve`, message by message, between a host and servers that are both written by hand."""
+
+import contextlib
+import itertools
+import json
+import os
+import queue
+import shlex
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import bpop
+import executors
+from bpop.errors import InputError
+from bpop.plan import terms as t
+from bpop.plan.model import Plan
+from executors import serving
+from executors.backends.mcp import connection
+from executors.serving import relay
+from executors.serving.reply import MAX_CHARACTERS
+from executors.serving.stdio import Wire
+
+META = "io.modelcontextprotocol/"
+CLIENT, CAPABILITIES = {"name": "host", "version": "1"}, {"roots": {"listChanged": True}}
+ENVELOPE = {
+    f"{META}protocolVersion": "2026-07-28",
+    f"{META}clientInfo": CLIENT,
+    f"{META}clientCapabilities": CAPABILITIES,
+}
+ROOTS = {"roots": [{"uri": "file:///project"}]}
+TOKEN = "tok-5f3a9c"
+LOOK = Plan(name="look", actions=("numbers",))
+
+
+def command(name, *traits):
+    return [sys.executable, "-S", str(Path(__file__).parents[1] / "mcp_by_hand.py"), name, *traits]
+
+
+def target(*traits):
+    return f"mcp:{shlex.join(command('one', *traits))}"
+
+
+def config(**servers):
+    """Each server is given by its traits, or by its whole entry."""
+    entries = {
+        name: own
+        if isinstance(own, dict)
+        else {"command": sys.executable, "args": command(name, *own.split())[1:]}
+        for name, own in servers.items()
+    }
+    Path("servers.json").write_text(json.dumps({"mcpServers": entries}))
+    return "mcp:servers.json"
+
+
+class Host:
+    """It answers `roots/list`, and keeps every other message until a test asks for it."""
+
+    def __init__(self, reading, writing):
+        self.writing, self.envelope, self.kept = writing, {}, []
+        self._ids, self._inbox = itertools.count(1), queue.Queue()
+
+        def read():
+            for line in reading:
+                if line.startswith(b"{"):
+                    self._inbox.put(json.loads(line))
+
+        threading.Thread(target=read, daemon=True).start()
+
+    def send(self, **message):
+        self.writing.write(json.dumps({"jsonrpc": "2.0"} | message).encode() + b"\n")
+        self.writing.flush()
+
+    def begin(self, method, **params):
+        if self.envelope:
+            params["_meta"] = params.get("_meta", {}) | self.envelope
+        self.send(id=(key := next(self._ids)), method=method, params=params)
+        return key
+
+    def next(self, **wanted):
+        while True:
+            for message in self.kept:
+                if all(message.get(key) == value for key, value in wanted.items()):
+                    self.kept.remove(message)
+                    return message
+            message = self._inbox.get(timeout=30)
+            if message.get("method") == "roots/list":
+                self.send(id=message["id"], result=ROOTS)
+            else:
+                self.kept.append(message)
+
+    def ask(self, method, **params):
+        return self.next(id=self.begin(method, **params), method=None)
+
+    def call(self, tool, **arguments):
+        return self.ask("tools/call", name=tool, arguments=arguments)["result"]
+
+    def value(self, tool, **arguments):
+        result = self.call(tool, **arguments)
+        assert not result.get("isError"), result
+        return json.loads(result["content"][0]["text"])
+
+    def tools(self):
+        pages = [self.ask("tools/list")["result"]]
+        while cursor := pages[-1].get("nextCursor"):
+            pages.append(self.ask("tools/list", cursor=cursor)["result"])
+        return {tool["name"]: tool for page in pages for tool in page["tools"]}
+
+    def greet(self, way="2025-11-25"):
+        """In one revision; or by a `probe` first; or `pinned` to the new one, with no greeting."""
+        if way in ("probe", "pinned"):
+            self.envelope = ENVELOPE
+            if way == "pinned" or "result" in (found := self.ask("server/discover")):
+                return None if way == "pinned" else found
+            self.envelope, way = {}, "2025-11-25"
+        hello = {"protocolVersion": way, "capabilities": CAPABILITIES, "clientInfo": CLIENT}
+        reply = self.ask("initialize", **hello)
+        self.send(method="notifications/initialized")
+        return reply
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """`serve` on a thread. Leaving the block hangs up, and raises what `serve` raised."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("executors.serving.stdio.LAST_SECONDS", 0.2)
+
+    @contextlib.contextmanager
+    def served(backend, *plans, **options):
+        (their_input, writing), (reading, their_output) = os.pipe(), os.pipe()
+        wire = contextlib.nullcontext(Wire(their_input, their_output))
+        monkeypatch.setattr(serving, "claimed_wire", lambda: wire)
+        with ThreadPoolExecutor(1) as thread:
+            server = thread.submit(serving.serve, plans, backend, **options)
+            with os.fdopen(writing, "wb") as stream:
+                yield Host(os.fdopen(reading, "rb"), stream)
+        os.close(their_output)
+        server.result()
+
+    return served
+
+
+def conversation(host, way):
+    seen = [host.greet(way), host.tools()]
+    odd = {"half a pair": "\ud83d", "none": None, "large": 2**70}
+    seen += [host.ask("tools/call", name="echo", arguments=odd, _meta={"trace": "t-1"})]
+    seen += [host.ask("tools/call", name=name) for name in ("numbers", "roots", "sign_in", "no")]
+    seen += [host.ask(method) for method in ("prompts/list", "resources/list", "ping", "what")]
+    seen += [host.ask("resources/read", uri="made://one"), host.ask("vendor/extra", deep=[{}])]
+    seen += [host.ask("logging/setLevel", level="debug"), host.call("log_in")]
+    seen += [host.next(method="notifications/tools/list_changed"), host.call("private")]
+    host.send(method="notifications/roots/list_changed")
+    waiting = host.begin("tools/call", name="wait", _meta={"progressToken": "p"})
+    seen += [host.next(method="notifications/message")]
+    host.send(method="notifications/cancelled", params={"requestId": waiting, "reason": "Esc"})
+    heard = host.value("heard")["messages"]
+    return seen, [one for one in heard if not str(one.get("id")).startswith("bpop-")], host.kept
+
+
+@pytest.mark.parametrize(
+    ("way", "traits"),
+    [
+        ("2024-11-05", ""),
+        ("2025-11-25", "both"),
+        ("probe", ""),
+        ("probe", "both"),
+        ("pinned", "new"),
+    ],
+)
+def test_each_side_gets_just_what_it_would_directly(served, way, traits):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command("one", traits), **pipes) as server:
+        direct = conversation(Host(server.stdout, server.stdin), way)
+        server.kill()
+    with served(target(traits), LOOK, record="runs.jsonl") as host:
+        through = conversation(host, way)
+    assert [name for name in ("look", "start_task", "finish_task") if through[0][1].pop(name)]
+    assert through == direct
+    [run] = bpop.read_traces("runs.jsonl")
+    assert (run.status, run.calls[1].result) == ("in_doubt", [1, 2])  # for the cancelled call
+
+
+@pytest.mark.parametrize("trait", ["dies", "deaf", "declines-and-dies"])
+@pytest.mark.parametrize("way", ["probe", "pinned"])
+def test_a_server_that_cannot_bear_a_probe_serves_a_new_host(served, trait, way, monkeypatch):
+    monkeypatch.setattr(connection, "PROBE_SECONDS", 0.1 if trait == "deaf" else 30)
+    with served(target(trait), LOOK) as host:
+        host.greet(way)
+        assert {"look", "echo"} < host.tools().keys()
+        assert host.value("look")["calls"][0]["result"] == [1, 2]
+        assert host.call("echo").get("resultType") == ("complete" if way == "pinned" else None)
+
+
+def test_an_old_host_can_use_a_server_that_knows_only_the_new_revision(served):
+    with served(target("new")) as host:
+        welcome = host.greet("2025-06-18")["result"]
+        assert (welcome["protocolVersion"], welcome["serverInfo"]["name"]) == ("2025-06-18", "one")
+        assert "outputSchema" not in host.tools()["numbers"]
+        assert host.call("numbers")["structuredContent"] == {"result": [1, 2]}
+        assert (host.value("roots"), host.ask("ping")["result"]) == (ROOTS, {})
+
+
+@pytest.mark.parametrize("trait", ["dies", "new", "both"])
+def test_a_run_needs_no_word_about_the_revision(trait):
+    assert executors.run(LOOK, target(trait), journals=None)["calls"][0]["result"] == [1, 2]
+
+
+@pytest.mark.parametrize(("way", "status"), [("2025-11-25", "success"), ("probe", "failed")])
+def test_a_question_within_a_plan_is_put_to_the_host_or_stops_the_plan(served, way, status):
+    with served(target("both"), Plan(name="where", actions=("roots",))) as host:
+        host.greet(way)
+        outcome = host.call("where")["structuredContent"]
+        assert (outcome["status"] == "success") == (status == "success")
+        assert outcome["calls"][0]["result"] == (ROOTS if status == "success" else None)
+
+
+def test_the_agents_calls_do_not_wait_for_each_other(served):
+    with served(target()) as host:
+        host.greet()
+        waiting = [host.begin("tools/call", name="wait") for _ in range(5)]
+        for _ in waiting:
+            host.next(method="notifications/message")
+        assert host.value("release") == 5
+        assert all("result" in host.next(id=key) for key in waiting)
+
+
+def test_a_timeout_counts_from_the_last_progress(served):
+    with served(target(), timeout=0.5) as host:
+        host.greet()
+        host.tools()
+        silent, busy = (
+            host.begin("tools/call", name="wait", **more)
+            for more in ({}, {"_meta": {"progressToken": 7}})
+        )
+        host.next(method="notifications/message"), host.next(method="notifications/message")
+        while host.value("release", only_progress=True) == 2:
+            pass
+        assert "may have taken effect" in host.next(id=silent)["result"]["content"][0]["text"]
+        for _ in range(20):
+            assert host.value("release", only_progress=True) == 1
+        host.call("release")
+        assert "released" in host.next(id=busy)["result"]["content"][0]["text"]
+
+
+def test_one_command_gets_the_whole_environment_and_its_secrets_are_masked(served, monkeypatch):
+    variables = {"SHOP_KEY": TOKEN, "JIRA_PROJECT_KEY": "PLATFORM", "BPOP_SLOT_pin": "4711"}
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    with served(target(), record="runs.jsonl") as host:
+        host.greet()
+        seen = [host.value("variable", name=name)[0] for name in variables]
+    assert seen == [TOKEN, "PLATFORM", None]
+    [run] = bpop.read_traces("runs.jsonl")
+    assert [call.result for call in run.calls[:2]] == [["[secret]"], ["PLATFORM"]]
+
+
+def test_a_server_that_fails_for_want_of_a_key_is_told_of_with_what_was_withheld(monkeypatch):
+    monkeypatch.setenv("BRAVE_API_KEY", TOKEN)
+    with pytest.raises(InputError, match=r"it last said: no key; BPOP withheld .*BRAVE_API_KEY"):
+        executors.run(LOOK, "mcp:sh -c 'echo no key >&2'", journals=None)
+
+
+def test_a_sole_server_that_dies_at_the_greeting_ends_bpop_too(served):
+    with pytest.raises(InputError, match="no key"), served("mcp:sh -c 'echo no key >&2'") as host:
+        assert "no key" in host.greet()["error"]["message"]
+
+
+def test_a_restarted_server_is_greeted_as_the_host_greeted_it(served):
+    with served(target()) as host:
+        host.greet("2025-03-26")
+        before = host.value("heard")
+        assert "may have taken effect" in host.call("crash")["content"][0]["text"]
+        after = host.value("heard")
+        assert (after["pid"] != before["pid"], after["messages"][:2]) == (
+            True,
+            before["messages"][:2],
+        )
+
+
+def test_a_restarted_http_server_gets_a_new_session(served):
+    @contextlib.contextmanager
+    def web():
+        with subprocess.Popen(command("web", "http"), stdout=subprocess.PIPE) as server:
+            server.stdout.readline()
+            try:
+                yield server.pid
+            finally:
+                server.kill()
+
+    with contextlib.ExitStack() as stack:
+        with web() as pid:
+            url = f"mcp:http://127.0.0.1:{Path('web.port').read_text()}/mcp"
+            host = stack.enter_context(served(url))
+            assert host.greet()["result"]["instructions"] == "Ask web first."
+            assert host.value("heard")["pid"] == pid
+        with web() as pid:
+            assert host.value("heard")["pid"] == pid
+            assert host.ask("tools/call", name="sign_in")["error"]["data"]["elicitations"]
+
+
+def test_a_plan_is_offered_once_its_tools_are_there(served):
+    with served(target(), Plan(name="inside", actions=("private",))) as host:
+        host.greet()
+        assert "inside" not in host.tools()
+        assert "private" in host.call("inside")["content"][0]["text"]
+        host.call("log_in")
+        assert host.value("inside")["status"] == "success"
+
+
+def test_with_no_host_the_set_up_is_checked(served):
+    with served(target(), LOOK):
+        pass
+    with pytest.raises(InputError, match="private"), served(target(), Plan(actions=("private",))):
+        pass
+
+
+def test_a_servers_tool_keeps_its_name(served):
+    with served(target("marks"), LOOK.model_copy(update={"name": "echo"}), record="r") as host:
+        host.greet()
+        assert {"start_task", "bpop_start_task", "echo", "bpop_echo"} < host.tools().keys()
+        assert host.call("start_task")["_meta"]["by"] == "one"
+        assert host.value("bpop_echo")["status"] == "success"
+
+
+def test_a_server_with_no_tools_is_served(served):
+    with served(target("no-tools"), record="runs.jsonl") as host:
+        assert "tools" in host.greet()["result"]["capabilities"]
+        assert [*host.tools()] == ["start_task", "finish_task"]
+        assert host.ask("prompts/list")["result"]["prompts"]
+
+
+def test_lines_that_are_no_requests_break_nothing(served):
+    with served(target()) as host:
+        host.greet()
+        host.writing.write(b'\xff{\n7\n\n{"id": []}\n{"id": 99, "result": {}}\n')
+        host.writing.write(b'[{"jsonrpc": "2.0", "id": "in a batch", "method": "ping"}]\n')
+        host.writing.flush()
+        assert host.next(id="in a batch")["result"] == {}
+        assert [message["error"]["code"] for message in host.kept] == [-32700] * 2
+
+
+def test_a_plans_reply_is_bounded_and_shows_a_picture_as_one(served):
+    text = t.Output(action="document")
+    plan = Plan(name="copy", actions=("document", "echo", "picture"), inputs={"echo": {"a": text}})
+    with served(target(), plan) as host:
+        host.greet()
+        words, picture = host.call("copy")["content"]
+        assert picture == host.call("picture")["content"][0]
+    assert len(words["text"]) <= MAX_CHARACTERS
+    calls = {call["action"]: call for call in json.loads(words["text"])["calls"]}
+    assert calls["echo"]["params"] == {"a": "[as returned by document]"}
+    assert calls["document"]["result"].endswith("more characters]")
+
+
+@pytest.mark.parametrize(
+    ("way", "one", "two"),
+    [
+        ("2025-06-18", "", "new"),
+        ("probe", "both", "dies"),
+        ("probe", "new", "both"),
+        ("pinned", "", "new"),
+    ],
+)
+def test_several_servers_are_one_to_the_host(served, way, one, two):
+    with served(config(one=one, two=two)) as host:
+        if welcome := host.greet(way):
+            assert ("supportedVersions" in welcome["result"]) == (one == "new")
+            assert welcome["result"]["capabilities"]["resources"] == {"subscribe": True}
+            assert "# two\n\nAsk two first." in welcome["result"]["instructions"]
+        assert {"one__echo", "two__echo", "only_one", "only_two"} < host.tools().keys()
+        assert host.call("two__echo")["_meta"]["by"] == "two"
+        assert "did you mean" in host.call("only_tow")["content"][0]["text"]
+        assert host.ask("prompts/get", name="two__greet")["result"]["description"] == "greet of two"
+        completion = host.ask("completion/complete", ref={"type": "ref/prompt", "name": "only_two"})
+        assert completion["result"]["description"] == "only_two of two"
+        assert len(host.ask("resources/list")["result"]["resources"]) == 2
+        host.ask("resources/templates/list")
+        for uri in ("note://two", "made://two", "row://two/7", "unlisted://two"):
+            assert (
+                host.ask("resources/read", uri=uri)["result"]["contents"][0]["text"] == "from two"
+            )
+        reads = [m for m in host.value("one__heard")["messages"] if m["method"] == "resources/read"]
+        assert [read["params"]["uri"] for read in reads] == ["unlisted://two"]
+        assert host.ask("resources/read", uri="no://such")["error"]["code"] == -32002
+
+
+def test_two_servers_may_ask_the_host_at_once_under_one_id(served):
+    with served(config(one="", two="")) as host:
+        host.greet()
+        host.tools()
+        calls = [host.begin("tools/call", name=f"{name}__roots") for name in ("one", "two")]
+        texts = [host.next(id=key)["result"]["content"][0]["text"] for key in calls]
+        assert [*map(json.loads, texts)] == [ROOTS] * 2
+
+
+BROKEN = {
+    "missing": {"command": "no-such-server"},
+    "dying": {"command": "sh", "args": ["-c", "exit 1"]},
+    "unset": {"command": "${NOT_SET_ANYWHERE}"},
+    "prompts": "no-tools",
+}
+
+
+def test_broken_servers_take_no_other_down_and_a_slow_one_joins_later(served, monkeypatch, caplog):
+    monkeypatch.setattr(relay, "LAG_SECONDS", 0.3)
+    with served(
+        config(**BROKEN, good="", slow="gated"), Plan(name="p", actions=("only_good",))
+    ) as host:
+        host.greet()
+        while "only_good" not in host.tools():  # on a busy machine, it may be the late one
+            host.next(method="notifications/tools/list_changed")
+        assert ("only_slow" not in host.tools(), host.value("p")["status"]) == (True, "success")
+        Path("slow.go").touch()
+        while "only_slow" not in host.tools():
+            host.next(method="notifications/tools/list_changed")
+        assert host.call("slow__crash")["isError"]
+        assert host.call("only_good")["_meta"]["by"] == "good"
+    for cause in ("no command no-such-server", "dying did not start", "NOT_SET_ANYWHERE"):
+        assert cause in caplog.text
+
+
+def test_a_run_goes_on_without_the_servers_that_it_does_not_need(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    assert executors.run(LOOK, config(**BROKEN, good=""))["status"] == "success"
+    assert "no command no-such-server" in caplog.text
