@@ -194,8 +194,9 @@ class Hub(Relay):
                 raise _Declined
             return reply
 
+        kind = message["method"].partition("/")[0]
         opened = [one for one in self._connections if one.welcome is not None]
-        asked = self._offering(message["method"].partition("/")[0]) or opened
+        asked = [one for one in opened if kind in part(one.welcome, "capabilities")] or opened
         return [*(await _answers(asked, ask)).values(), *refusals, not_found(message)][0]
 
     def _note_owner(self, connection: Connection, items: list[Any]) -> None:

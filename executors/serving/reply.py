@@ -1,7 +1,7 @@
 """What a model is shown of a plan's run, which is bounded however much the plan moved.
 
-Pictures and sounds leave the text. A long parameter that repeats an earlier result names that
-result. If the rest is still too long, its longest parts are cut first, each with a mark.
+Pictures and sounds leave the text. If it is too long, a parameter that repeats an earlier result
+names that result instead. If it still is, its longest parts are cut first, each with a mark.
 """
 
 import json
@@ -46,8 +46,11 @@ def plan_reply(outcome: Outcome) -> Message:
 
 def bounded(outcome: Outcome, media: list[Message] | None = None) -> Outcome:
     """`outcome` within `MAX_CHARACTERS`. The blocks to show beside it are put in `media`."""
-    calls = _without_repeats(outcome.get("calls", []))
-    calls = [_without_media(call, media) for call in reversed(calls)][::-1]
+    calls, is_long = outcome.get("calls", []), _size(outcome) > MAX_CHARACTERS
+    if is_long:
+        calls = _without_repeats(calls)
+    if is_long or media is not None:
+        calls = _without_media(calls, media)
     shown = outcome | ({"calls": calls} if calls else {})
     if _size(shown) <= MAX_CHARACTERS:
         return shown

@@ -140,7 +140,7 @@ class Gateway:
         self._is_open = True
         if not (self._plans or self._marks):
             return reply
-        capabilities = {"tools": {}} | part(reply, "result", "capabilities")
+        capabilities: Message = {"tools": {}} | part(reply, "result", "capabilities")
         return {"result": part(reply, "result") | {"capabilities": capabilities}}
 
     async def _refresh(self) -> None:

@@ -53,6 +53,7 @@ def _parameter(name: str, schema: Schema, required: bool) -> inspect.Parameter:
     """Its type is what a framework lets through, and its schema is what the model is told."""
     shape = _shape(schema)
     kind: Any = _TYPES.get(str(shape.get("type")), Any)
+    told: Schema
     if _has_free_object(shape):
         kind, told = kind | str, {"type": "string"}
     else:

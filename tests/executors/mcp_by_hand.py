@@ -3,8 +3,9 @@
 python mcp_by_hand.py NAME [TRAIT...]
 
 It knows the old revisions, or with `new` only 2026-07-28, or with `both` both. An old one declines
-a probe, unless it `dies`, is `deaf`, or `declines-and-dies`. Other traits are `no-tools`, `marks`
-(it has a `start_task` of its own), and `gated`: it reads nothing until there is a file NAME.go.
+a probe, unless it `dies`, `lingers` for one more line, is `deaf`, or `declines-and-dies`. Other
+traits are `no-tools`, `marks` (it has a `start_task` of its own), and `gated`: it reads nothing
+until there is a file NAME.go.
 With `http`, it serves on the port in the file NAME.port, or picks one and writes it there.
 """
 
@@ -104,7 +105,9 @@ def answer(key, method, params):
     if method == "server/discover" and not {"new", "both"} & {*TRAITS}:
         if "declines-and-dies" in TRAITS:
             send({"id": key} | refusal(-32601, "Method not found"))
-        if {"dies", "declines-and-dies"} & {*TRAITS}:
+        if "lingers" in TRAITS:
+            sys.stdin.readline()
+        if {"dies", "declines-and-dies", "lingers"} & {*TRAITS}:
             sys.exit("unexpected first message")
         return None if "deaf" in TRAITS else refusal(-32601, "Method not found")
     if "new" in TRAITS and not is_new:

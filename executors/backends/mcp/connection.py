@@ -7,6 +7,7 @@ capabilities. A server that is lost starts again, and hears that message again, 
 
 import asyncio
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -156,11 +157,14 @@ class Connection:
         if self._hello:
             return not_found(probe)
         link, self._was_probed, self._declined_probe = self.link, True, False
+        repeating = asyncio.create_task(_repeat(link, probe))
         try:
             async with asyncio.timeout(PROBE_SECONDS):
                 reply = await link.request(probe)
         except (CallError, TimeoutError):
             return not_found(probe)
+        finally:
+            repeating.cancel()
         if link is self.link and not self._hello:
             self._declined_probe = not revisions.is_new_welcome(reply)
             if not self._declined_probe:
@@ -211,6 +215,8 @@ class Connection:
         """The reply, with both messages unchanged if their senders' revisions are of one kind."""
         envelope = envelope_of(request)
         if envelope and self._hello:
+            if request["method"] == "subscriptions/listen":  # which old revisions lack
+                return not_found(request)
             reply = await self.link.request(revisions.with_envelope(request, {}))
             return revisions.completed(request, reply)
         if self._envelope and not envelope:
@@ -252,3 +258,10 @@ class Connection:
     def _give_up(self, write: asyncio.Task[Message], tool: str) -> None:
         if write.cancel():
             self.link.lose(f"it never answered {tool}")
+
+
+async def _repeat(link: Link, probe: Message) -> None:
+    """A server on the Python SDK of early 2025 crashes at a probe, but exits at the next line."""
+    for number in itertools.count():
+        await asyncio.sleep(1)
+        link.notify(probe | {"id": f"bpop-probe-{number}"})

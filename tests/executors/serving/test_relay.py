@@ -1,16 +1,11 @@
 """`bpop serve`, message by message, between a host and servers that are both written by hand."""
 
 import contextlib
-import itertools
 import json
-import os
-import queue
-import shlex
 import subprocess
-import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,129 +14,9 @@ import executors
 from bpop.errors import InputError
 from bpop.plan import terms as t
 from bpop.plan.model import Plan
-from executors import serving
-from executors.backends.mcp import connection
-from executors.serving import relay
+from executors.backends.mcp import connection, link
 from executors.serving.reply import MAX_CHARACTERS
-from executors.serving.stdio import Wire
-
-META = "io.modelcontextprotocol/"
-CLIENT, CAPABILITIES = {"name": "host", "version": "1"}, {"roots": {"listChanged": True}}
-ENVELOPE = {
-    f"{META}protocolVersion": "2026-07-28",
-    f"{META}clientInfo": CLIENT,
-    f"{META}clientCapabilities": CAPABILITIES,
-}
-ROOTS = {"roots": [{"uri": "file:///project"}]}
-TOKEN = "tok-5f3a9c"
-LOOK = Plan(name="look", actions=("numbers",))
-
-
-def command(name, *traits):
-    return [sys.executable, "-S", str(Path(__file__).parents[1] / "mcp_by_hand.py"), name, *traits]
-
-
-def target(*traits):
-    return f"mcp:{shlex.join(command('one', *traits))}"
-
-
-def config(**servers):
-    """Each server is given by its traits, or by its whole entry."""
-    entries = {
-        name: own
-        if isinstance(own, dict)
-        else {"command": sys.executable, "args": command(name, *own.split())[1:]}
-        for name, own in servers.items()
-    }
-    Path("servers.json").write_text(json.dumps({"mcpServers": entries}))
-    return "mcp:servers.json"
-
-
-class Host:
-    """It answers `roots/list`, and keeps every other message until a test asks for it."""
-
-    def __init__(self, reading, writing):
-        self.writing, self.envelope, self.kept = writing, {}, []
-        self._ids, self._inbox = itertools.count(1), queue.Queue()
-
-        def read():
-            for line in reading:
-                if line.startswith(b"{"):
-                    self._inbox.put(json.loads(line))
-
-        threading.Thread(target=read, daemon=True).start()
-
-    def send(self, **message):
-        self.writing.write(json.dumps({"jsonrpc": "2.0"} | message).encode() + b"\n")
-        self.writing.flush()
-
-    def begin(self, method, **params):
-        if self.envelope:
-            params["_meta"] = params.get("_meta", {}) | self.envelope
-        self.send(id=(key := next(self._ids)), method=method, params=params)
-        return key
-
-    def next(self, **wanted):
-        while True:
-            for message in self.kept:
-                if all(message.get(key) == value for key, value in wanted.items()):
-                    self.kept.remove(message)
-                    return message
-            message = self._inbox.get(timeout=30)
-            if message.get("method") == "roots/list":
-                self.send(id=message["id"], result=ROOTS)
-            else:
-                self.kept.append(message)
-
-    def ask(self, method, **params):
-        return self.next(id=self.begin(method, **params), method=None)
-
-    def call(self, tool, **arguments):
-        return self.ask("tools/call", name=tool, arguments=arguments)["result"]
-
-    def value(self, tool, **arguments):
-        result = self.call(tool, **arguments)
-        assert not result.get("isError"), result
-        return json.loads(result["content"][0]["text"])
-
-    def tools(self):
-        pages = [self.ask("tools/list")["result"]]
-        while cursor := pages[-1].get("nextCursor"):
-            pages.append(self.ask("tools/list", cursor=cursor)["result"])
-        return {tool["name"]: tool for page in pages for tool in page["tools"]}
-
-    def greet(self, way="2025-11-25"):
-        """In one revision; or by a `probe` first; or `pinned` to the new one, with no greeting."""
-        if way in ("probe", "pinned"):
-            self.envelope = ENVELOPE
-            if way == "pinned" or "result" in (found := self.ask("server/discover")):
-                return None if way == "pinned" else found
-            self.envelope, way = {}, "2025-11-25"
-        hello = {"protocolVersion": way, "capabilities": CAPABILITIES, "clientInfo": CLIENT}
-        reply = self.ask("initialize", **hello)
-        self.send(method="notifications/initialized")
-        return reply
-
-
-@pytest.fixture
-def served(tmp_path, monkeypatch):
-    """`serve` on a thread. Leaving the block hangs up, and raises what `serve` raised."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("executors.serving.stdio.LAST_SECONDS", 0.2)
-
-    @contextlib.contextmanager
-    def served(backend, *plans, **options):
-        (their_input, writing), (reading, their_output) = os.pipe(), os.pipe()
-        wire = contextlib.nullcontext(Wire(their_input, their_output))
-        monkeypatch.setattr(serving, "claimed_wire", lambda: wire)
-        with ThreadPoolExecutor(1) as thread:
-            server = thread.submit(serving.serve, plans, backend, **options)
-            with os.fdopen(writing, "wb") as stream:
-                yield Host(os.fdopen(reading, "rb"), stream)
-        os.close(their_output)
-        server.result()
-
-    return served
+from tests.executors.serving.helpers import LOOK, ROOTS, TOKEN, Host, command, target
 
 
 def conversation(host, way):
@@ -193,6 +68,12 @@ def test_a_server_that_cannot_bear_a_probe_serves_a_new_host(served, trait, way,
         assert {"look", "echo"} < host.tools().keys()
         assert host.value("look")["calls"][0]["result"] == [1, 2]
         assert host.call("echo").get("resultType") == ("complete" if way == "pinned" else None)
+
+
+def test_a_server_that_lingers_after_a_probe_is_not_waited_for(served, monkeypatch):
+    monkeypatch.setattr(connection, "PROBE_SECONDS", None)
+    with served(target("lingers")) as host:
+        assert host.greet("probe")["result"]["serverInfo"]["name"] == "one"
 
 
 def test_an_old_host_can_use_a_server_that_knows_only_the_new_revision(served):
@@ -356,74 +237,39 @@ def test_a_plans_reply_is_bounded_and_shows_a_picture_as_one(served):
     assert calls["document"]["result"].endswith("more characters]")
 
 
-@pytest.mark.parametrize(
-    ("way", "one", "two"),
-    [
-        ("2025-06-18", "", "new"),
-        ("probe", "both", "dies"),
-        ("probe", "new", "both"),
-        ("pinned", "", "new"),
-    ],
-)
-def test_several_servers_are_one_to_the_host(served, way, one, two):
-    with served(config(one=one, two=two)) as host:
-        if welcome := host.greet(way):
-            assert ("supportedVersions" in welcome["result"]) == (one == "new")
-            assert welcome["result"]["capabilities"]["resources"] == {"subscribe": True}
-            assert "# two\n\nAsk two first." in welcome["result"]["instructions"]
-        assert {"one__echo", "two__echo", "only_one", "only_two"} < host.tools().keys()
-        assert host.call("two__echo")["_meta"]["by"] == "two"
-        assert "did you mean" in host.call("only_tow")["content"][0]["text"]
-        assert host.ask("prompts/get", name="two__greet")["result"]["description"] == "greet of two"
-        completion = host.ask("completion/complete", ref={"type": "ref/prompt", "name": "only_two"})
-        assert completion["result"]["description"] == "only_two of two"
-        assert len(host.ask("resources/list")["result"]["resources"]) == 2
-        host.ask("resources/templates/list")
-        for uri in ("note://two", "made://two", "row://two/7", "unlisted://two"):
-            assert (
-                host.ask("resources/read", uri=uri)["result"]["contents"][0]["text"] == "from two"
-            )
-        reads = [m for m in host.value("one__heard")["messages"] if m["method"] == "resources/read"]
-        assert [read["params"]["uri"] for read in reads] == ["unlisted://two"]
-        assert host.ask("resources/read", uri="no://such")["error"]["code"] == -32002
-
-
-def test_two_servers_may_ask_the_host_at_once_under_one_id(served):
-    with served(config(one="", two="")) as host:
+def test_the_transport_for_windows_relays_too(served, monkeypatch):
+    monkeypatch.setattr(link, "sys", SimpleNamespace(platform="win32"))
+    with served(target()) as host:
         host.greet()
-        host.tools()
-        calls = [host.begin("tools/call", name=f"{name}__roots") for name in ("one", "two")]
-        texts = [host.next(id=key)["result"]["content"][0]["text"] for key in calls]
-        assert [*map(json.loads, texts)] == [ROOTS] * 2
+        assert host.value("roots") == ROOTS
+        assert "UTF-8" in host.call("echo", text="\ud83d")["content"][0]["text"]
+        assert "may have taken effect" in host.call("crash")["content"][0]["text"]
+        assert host.value("numbers") == [1, 2]
 
 
-BROKEN = {
-    "missing": {"command": "no-such-server"},
-    "dying": {"command": "sh", "args": ["-c", "exit 1"]},
-    "unset": {"command": "${NOT_SET_ANYWHERE}"},
-    "prompts": "no-tools",
-}
+def test_a_new_host_reaches_a_server_of_the_sdk_over_http(served):
+    """The server refuses a request whose headers do not repeat its method, name and region."""
+    import socket
 
+    import uvicorn
+    from mcp.server import MCPServer
+    from pydantic import Field
 
-def test_broken_servers_take_no_other_down_and_a_slow_one_joins_later(served, monkeypatch, caplog):
-    monkeypatch.setattr(relay, "LAG_SECONDS", 0.3)
-    with served(
-        config(**BROKEN, good="", slow="gated"), Plan(name="p", actions=("only_good",))
-    ) as host:
-        host.greet()
-        while "only_good" not in host.tools():  # on a busy machine, it may be the late one
-            host.next(method="notifications/tools/list_changed")
-        assert ("only_slow" not in host.tools(), host.value("p")["status"]) == (True, "success")
-        Path("slow.go").touch()
-        while "only_slow" not in host.tools():
-            host.next(method="notifications/tools/list_changed")
-        assert host.call("slow__crash")["isError"]
-        assert host.call("only_good")["_meta"]["by"] == "good"
-    for cause in ("no command no-such-server", "dying did not start", "NOT_SET_ANYWHERE"):
-        assert cause in caplog.text
+    shop = MCPServer("shop", log_level="CRITICAL")
 
+    @shop.tool()
+    def stock(region: str = Field(json_schema_extra={"x-mcp-header": "Region"})) -> str:
+        return region * 600_000
 
-def test_a_run_goes_on_without_the_servers_that_it_does_not_need(tmp_path, monkeypatch, caplog):
-    monkeypatch.chdir(tmp_path)
-    assert executors.run(LOOK, config(**BROKEN, good=""))["status"] == "success"
-    assert "no command no-such-server" in caplog.text
+    listener = socket.create_server(("127.0.0.1", 0))
+    web = uvicorn.Server(uvicorn.Config(shop.streamable_http_app(), log_config=None))
+    threading.Thread(target=web.run, args=[[listener]], daemon=True).start()
+    url = f"mcp:http://127.0.0.1:{listener.getsockname()[1]}/mcp"
+    try:
+        with served(url, Plan(name="count", actions=("stock",))) as host:
+            assert "2026-07-28" in host.greet("probe")["result"]["supportedVersions"]
+            assert host.call("stock", region="eu")["content"][0]["text"] == "eu" * 600_000
+            assert host.value("count", region="eu")["status"] == "success"
+            assert host.ask("what")["error"]["code"] == -32601
+    finally:
+        web.should_exit = True
