@@ -9,6 +9,7 @@ import os
 import shlex
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -31,7 +32,7 @@ async def measure(folder: Path) -> dict[str, float]:
     echo = [sys.executable, "-c", _ECHO]
     serve = [sys.executable, "-m", "harness.cli", "serve", "--backend", f"mcp:{shlex.join(echo)}"]
     serve += ["--record", str(folder / "runs.jsonl")]
-    times: dict[str, list[float]] = {"direct": [], "served": [], "handshake": [], "tools": []}
+    times: dict[str, list[float]] = defaultdict(list)
     async with _client(echo) as direct, _client(serve) as served:
         for number in range(WARM_UP + CALLS):
             for name, client in (("direct", direct), ("served", served)):
@@ -41,13 +42,15 @@ async def measure(folder: Path) -> dict[str, float]:
                 if reply.is_error:
                     raise RuntimeError(reply.content)
     for _ in range(STARTS):
-        start = perf_counter()
-        async with _client(serve) as served:
-            times["handshake"].append(perf_counter() - start)
-            await served.list_tools()
-            times["tools"].append(perf_counter() - start)
+        for prefix, command in (("direct_", echo), ("", serve)):
+            start = perf_counter()
+            async with _client(command) as client:
+                times[f"{prefix}handshake"].append(perf_counter() - start)
+                await client.list_tools()
+                times[f"{prefix}tools"].append(perf_counter() - start)
     calls = {f"{name}_ms": 1000 * median(times[name][WARM_UP:]) for name in ("direct", "served")}
-    starts = {f"{name}_seconds": median(times[name]) for name in ("handshake", "tools")}
+    moments = ("handshake", "tools", "direct_tools")
+    starts = {f"{name}_seconds": median(times[name]) for name in moments}
     return {name: round(value, 2) for name, value in (calls | starts).items()}
 
 

@@ -21,6 +21,7 @@ from executors.backends.registry import CallError
 
 START_SECONDS = 60.0  # npx and uvx may first have to download the server
 PROBE_SECONDS = 10.0  # as the SDK's client waits
+ROOTS_SECONDS = 1.0  # for a restarted server to ask for the host's roots, and apply them
 GRACE_SECONDS = 30.0  # for a write that nobody waits for any more
 MAX_LISTED = 10_000
 MAX_ROUNDS = 10  # of a server's questions about one request
@@ -204,6 +205,8 @@ class Connection:
         reply = await self._initialize(self._hello) if self._hello else {}
         if "error" in reply:
             raise CallError("Refused", str(part(reply, "error").get("message")))
+        if "roots" in part(self._hello, "params", "capabilities"):
+            await asyncio.sleep(ROOTS_SECONDS)  # until then, it may allow more than they do
         return reply
 
     async def _restart(self) -> None:

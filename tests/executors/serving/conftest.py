@@ -14,6 +14,7 @@ def served(tmp_path, monkeypatch):
     """`serve` on a thread. Leaving the block hangs up, and raises what `serve` raised."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("executors.serving.stdio.LAST_SECONDS", 0.2)
+    monkeypatch.setattr("executors.backends.mcp.connection.ROOTS_SECONDS", 0)
 
     @contextlib.contextmanager
     def served(backend, *plans, **options):

@@ -66,6 +66,7 @@ def test_broken_servers_take_no_other_down_and_a_slow_one_joins_later(served, mo
         config(**BROKEN, good="", slow="gated"), Plan(name="p", actions=("only_good",))
     ) as host:
         host.greet()
+        monkeypatch.setattr(relay, "LAG_SECONDS", 30)
         while "only_good" not in host.tools():  # on a busy machine, it may be the late one
             host.next(method="notifications/tools/list_changed")
         assert ("only_slow" not in host.tools(), host.value("p")["status"]) == (True, "success")
