@@ -143,9 +143,7 @@ class Hub(Relay):
 
         async def greet(connection: Connection) -> None:
             try:
-                if refusal := part(await connection.greet(message), "error"):
-                    connection.link.lose(str(refusal.get("message")))
-                    raise CallError("ServerGone", connection.did_not_start())
+                await connection.join(message)
             except CallError as failure:
                 faults.append(failure.message)
                 raise

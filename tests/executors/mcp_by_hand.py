@@ -79,15 +79,11 @@ def call(key, params, is_new):
         case "document":
             return {"content": [{"type": "text", "text": "A line.\n" * 14_000}]}
         case "wait":
-            waiting[key] = meta.get("progressToken")
+            waiting[key] = True
             return send({"method": "notifications/message", "params": {"data": "waiting"}})
         case "release":
-            for one, token in waiting.items():
-                progress = {"progressToken": token, "progress": len(heard)}
-                if arguments.get("only_progress"):
-                    send({"method": "notifications/progress", "params": progress})
-                else:
-                    send({"id": one, "result": said("released")})
+            for one in waiting:
+                send({"id": one, "result": said("released")})
             return said(len(waiting))
         case "sign_in":
             return refusal(-32042, "Sign in", data={"elicitations": [{"url": "https://a.test"}]})

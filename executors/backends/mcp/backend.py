@@ -21,7 +21,7 @@ from executors.backends.conversion import plain
 from executors.backends.mcp.config import Server, read_servers, shown
 from executors.backends.mcp.connection import START_SECONDS, Connection
 from executors.backends.mcp.revisions import INITIALIZED, own_initialize
-from executors.backends.mcp.rpc import Message, Nobody, Party, part
+from executors.backends.mcp.rpc import Message, Nobody, Party
 from executors.backends.mcp.tools import Tools, result_of, routes_of
 from executors.backends.registry import CallError, Registry
 
@@ -57,9 +57,7 @@ class Servers(Backend):
         async def fault_of(connection: Connection) -> str | None:
             try:
                 connection.notify(INITIALIZED)
-                if refusal := part(await connection.greet(own_initialize()), "error"):
-                    connection.link.lose(str(refusal.get("message")))
-                    return connection.did_not_start()
+                await connection.join(own_initialize())
                 await self.list_tools(connection)
             except CallError as failure:
                 return failure.message

@@ -60,6 +60,12 @@ class Connection:
         is_old = message["method"] == INITIALIZE
         return await self._open(self._initialize(message) if is_old else self._adopt(message))
 
+    async def join(self, message: Message) -> None:
+        """`greet`, with nobody to pass a refusal on to, so that it raises `CallError` too."""
+        if refusal := part(await self.greet(message), "error"):
+            self.link.lose(str(refusal.get("message")))
+            raise CallError("ServerGone", self.did_not_start())
+
     async def request(self, message: Message) -> Message:
         await self.revive()
         try:
@@ -122,6 +128,11 @@ class Connection:
         await self._open(self._reopen())
         return True
 
+    def did_not_start(self) -> str:
+        withheld = ", ".join(self.server.withheld)
+        note = f'; BPOP withheld {withheld} from it: name under "env" any that it needs'
+        return self.link.explained(f"did not start: {self.link.lost}") + (note if withheld else "")
+
     async def close(self) -> None:
         if self._opening:
             self._opening.cancel()
@@ -147,11 +158,6 @@ class Connection:
         self._opening = asyncio.create_task(in_time())
         self._opening.add_done_callback(lambda done: done.cancelled() or done.exception())
         return await asyncio.shield(self._opening)
-
-    def did_not_start(self) -> str:
-        withheld = ", ".join(self.server.withheld)
-        note = f'; BPOP withheld {withheld} from it: name under "env" any that it needs'
-        return self.link.explained(f"did not start: {self.link.lost}") + (note if withheld else "")
 
     async def _probe(self, probe: Message) -> Message:
         """Old servers may die or hang at a probe. To the host, they have only declined it."""

@@ -1,5 +1,6 @@
 """`bpop serve`, message by message, between a host and servers that are both written by hand."""
 
+import asyncio
 import contextlib
 import json
 import subprocess
@@ -14,7 +15,10 @@ import executors
 from bpop.errors import InputError
 from bpop.plan import terms as t
 from bpop.plan.model import Plan
+from executors import serving
 from executors.backends.mcp import connection, link
+from executors.backends.registry import CallError
+from executors.engine.virtual_time import run_in_virtual_time
 from executors.serving.reply import MAX_CHARACTERS
 from tests.executors.serving.helpers import LOOK, ROOTS, TOKEN, Host, command, target
 
@@ -109,22 +113,28 @@ def test_the_agents_calls_do_not_wait_for_each_other(served):
         assert all("result" in host.next(id=key) for key in waiting)
 
 
-def test_a_timeout_counts_from_the_last_progress(served):
-    with served(target(), timeout=0.5) as host:
+def test_a_call_that_times_out_is_cancelled_and_the_server_lives_on(served):
+    with served(target(), timeout=0.05) as host:
         host.greet()
-        host.tools()
-        silent, busy = (
-            host.begin("tools/call", name="wait", **more)
-            for more in ({}, {"_meta": {"progressToken": 7}})
-        )
-        host.next(method="notifications/message"), host.next(method="notifications/message")
-        while host.value("release", only_progress=True) == 2:
+        assert "may have taken effect" in host.call("wait")["content"][0]["text"]
+        assert "result" in host.ask("ping")
+        while (reply := host.call("release")).get("isError"):  # on a busy machine
             pass
-        assert "may have taken effect" in host.next(id=silent)["result"]["content"][0]["text"]
-        for _ in range(20):
-            assert host.value("release", only_progress=True) == 1
-        host.call("release")
-        assert "released" in host.next(id=busy)["result"]["content"][0]["text"]
+        assert reply["content"][0]["text"] == "0"
+
+
+@pytest.mark.parametrize(("token", "ends"), [(7, 55), ("7", 30)])
+def test_a_timeout_counts_from_the_calls_last_progress(token, ends):
+    async def wait():
+        host, loop = serving.Host(lambda _: None), asyncio.get_running_loop()
+        progress = {"method": "notifications/progress", "params": {"progressToken": token}}
+        loop.call_later(25, host.notify, progress)
+        with pytest.raises(CallError, match="no reply in 30 s"):
+            async with host.waiting({"params": {"_meta": {"progressToken": 7}}}, 30):
+                await asyncio.sleep(1000)
+        return loop.time()
+
+    assert run_in_virtual_time(wait()) == ends
 
 
 def test_one_command_gets_the_whole_environment_and_its_secrets_are_masked(served, monkeypatch):
