@@ -61,9 +61,15 @@ def grouped(
 
 
 def count_procedures(corpus: Corpus, requests: Requests) -> int:
-    """Those plainly apart: other wordings with mostly other writes, or no tool in common."""
+    """Those plainly apart: other wordings with mostly other writes, or no tool in common.
+
+    A procedure counts if it recurs, or if no tool at all is used by most of the cases.
+    """
     templates = requests.templates(corpus.cases)
-    if templates and not Stated.is_free_form(templates):
+    used = [{call.action for call in case.calls} for case in corpus.solved if case.calls]
+    if len(used) > 2 and 2 * max(Counter(chain(*used)).values()) <= len(used):
+        kinds, least = used, 0.0
+    elif templates and not Stated.is_free_form(templates):
         families = (own for own in _families(templates) if _solved(_cases(own)) >= LEAST_RUNS)
         kinds = [set().union(*(template.written for template in own)) for own in families]
         least = ALIKE

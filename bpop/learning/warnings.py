@@ -36,6 +36,14 @@ def input_notes(steps: Sequence[Step]) -> list[str]:
         if isinstance(node, t.Slot) and (origins := t.steps_read(node))
     ]
     notes = [f"Left out parameters that only some calls pass: {listed(optional)}."] * bool(optional)
+    nodes = (node for step in steps for term in step.terms for node in t.walk(term))
+    if hidden := {
+        n.name.rpartition(".")[2]: 0 for n in nodes if isinstance(n, t.Slot) and n.secret
+    }:
+        notes.append(
+            f"The plan stores no value for {listed(hidden)}, which may hold secrets. Give each "
+            "when the plan runs or, if it is harmless, learn with --not-secret NAME."
+        )
     lead = "These came from an earlier result, but from no fixed place, so they are slots"
     return notes + [f"{lead}: {listed(dict.fromkeys(picked))}."] * bool(picked)
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 SHORTEST = 8  # characters
+SHORTEST_LOWER = 12  # with no capital; devices and formats have such names, as nvme1n1p2
 LONG = 16  # from here on, chance has less room to make a name look random
 
 # Each letter, then those that follow it in the commonest words of Python's standard library.
@@ -71,6 +72,8 @@ def _is_password(word: str) -> bool:
 
 
 def _is_broken(chunk: str) -> bool:
+    if len(chunk) < SHORTEST_LOWER and chunk == chunk.lower():
+        return False
     return _breaks(chunk) >= max(4, len(chunk) * (0.3 if len(chunk) >= LONG else 0.38))
 
 

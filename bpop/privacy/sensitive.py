@@ -6,6 +6,7 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
+from bpop.files.text import embedded_json
 from bpop.privacy import shapes
 from bpop.privacy.randomness import random_parts as random_parts
 from bpop.privacy.references import describes_a_secret, is_code, is_word
@@ -36,6 +37,11 @@ _HARMLESS_NAME = re.compile(
 _PLAIN_WORD = re.compile(
     r"\d{0,3}|[A-Z]{1,6}|[A-Z]?[a-z]{1,7}|[a-z]{1,2}[A-Z]{2,5}|(?i:oauth2|api.?key)"
 )
+_NAMES_A_THING = re.compile(
+    r"(?<!session)(?<!key)(^| )(ids?|uuid|guid|arn|identifier|number|sha|commit|hash|digest"
+    r"|checksum|etag|revision|version|ref|sku|channel)$"
+)
+_COMMIT = re.compile(r"(?<!\S)[\da-f]{7,40}(?!\S)")
 # In capitals, as a variable of the environment, these name a credential if they hold a random text.
 _KEY_NAME = re.compile(r"[A-Z\d_]+_(?:KEY|PAT|SALT)")
 _PUBLIC_KEY = re.compile(r"PUBLI|IDEMPOTENCY|CACHE|PARTITION|SORT|OBJECT|KMS|GPG|HOST|PROJECT")
@@ -123,13 +129,35 @@ def holds_secret(name: object, value: Any, marks: Marks = NO_MARKS) -> bool:
         return marked
     if not (suspicion := _suspicion(str(name))):
         return False
-    if isinstance(value, str) and describes_a_secret(value):
+    if value in (0, 1, "0", "1") or (isinstance(value, str) and describes_a_secret(value)):
         return False
     if suspicion == "if random":
         return isinstance(value, str) and bool(random_parts(value))
     if suspicion == "doubtful" and isinstance(value, str | int | float):
         return not _PLAIN_WORD.fullmatch(str(value))
     return not (name in ("PWD", "pwd") and str(value).startswith("/"))  # the working folder
+
+
+def looks_random(name: object, value: Any, marks: Marks = NO_MARKS, tool: str = "") -> bool:
+    """Whether a literal may be a secret that nothing else gives away.
+
+    Ids and digests are random too, so it counts where the value goes: not to a field that is named
+    for one of those, nor as a commit to git, nor to a field that the user called harmless.
+
+    >>> [looks_random(name, "q7Zk2XwP9fLm") for name in ("header", "board_id", "session_id")]
+    [True, False, True]
+    """
+    if mark_of(name, marks) is False:
+        return False
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.items() if isinstance(value, Mapping) else ((name, part) for part in value)
+        return any(looks_random(key, part, marks, tool) for key, part in parts)
+    if not isinstance(value, str) or _NAMES_A_THING.search(words_of(str(name))):
+        return False
+    if (inner := embedded_json(value)) is not None:
+        return looks_random(name, inner, marks, tool)
+    for_git = "git" in words_of(f"{tool} {value[:10]}").split()
+    return bool(random_parts(_COMMIT.sub("", value) if for_git else value))
 
 
 def mark_of(name: object, marks: Marks) -> bool | None:

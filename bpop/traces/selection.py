@@ -90,11 +90,6 @@ def usable(
         else:
             left_out["run"]["no calls"] += 1
     chosen.notes += [_left_out(why, what) for why, what in left_out.items()]
-    if _are_unrelated(chosen):
-        chosen.notes.append(
-            "No tool is used by more than half of the runs, so they share no procedure. "
-            "Only with --group-by auto does each procedure that recurs get its own plan."
-        )
     return chosen
 
 
@@ -168,12 +163,6 @@ def group_by(
             f"{field} has {len(groups):,} values, and the limit is {MAX_GROUPS} groups"
         )
     return dict(sorted(groups.items()))
-
-
-def _are_unrelated(traces: Traces) -> bool:
-    runs = [trace.calls for trace in traces if trace.calls]
-    users = Counter(tool for calls in runs for tool in {call.action for call in calls})
-    return len(runs) > 2 and 2 * max(users.values()) <= len(runs)
 
 
 def _numbered(traces: Traces, repeats: str) -> tuple[list[Run], dict[str, str], Counter[str]]:

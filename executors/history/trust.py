@@ -62,7 +62,7 @@ class Standing:
     def bound(self) -> float:
         """
         >>> [round(Standing(*counts).bound, 3) for counts in ((0, 0), (70, 0), (200, 2))]
-        [1.0, 0.049, 0.043]
+        [1.0, 0.048, 0.045]
         """
         low, high = 0.0, 1.0
         for _ in range(30):

@@ -17,6 +17,8 @@ from bpop.plan.progress import Answer
 from bpop.traces.failure import failure_in
 from bpop.traces.model import Call
 from bpop.traces.readers.payloads import arguments_of, result_of, text_of
+from bpop.traces.readers.prompts import prompt_in
+from bpop.traces.readers.saved import cut_in
 
 MARK = "_bpop_"  # in every id that the proxy makes
 PLAN, AHEAD = "p", "r"  # why a call was made
@@ -45,10 +47,10 @@ class ToolCall:
 
     @cached_property
     def answer(self) -> Answer:
-        """As a log's reader would have it, since the plan was learned from that."""
+        """As a log's reader would have it, since plans are learned from that. A cut one fails."""
         result, marked = result_of(self.content)
         failure = failure_in(result)
-        if failure is None and (marked or self.flagged):
+        if failure is None and (marked or self.flagged or cut_in(result)):
             failure = text_of(self.content)[:500]
         return Answer(result, failure)
 
@@ -122,8 +124,8 @@ class Conversation:
     def user(self, content: Any) -> None:
         parts = content if isinstance(content, list) else [content]
         self.is_plain &= all(isinstance(part, str) or "text" in part for part in parts)
-        self.said.append(text_of(content))
-        self._add("user", self.said[-1])
+        self.said.append(prompt_in(content).text or text_of(content))
+        self._add("user", text_of(content))
 
     def assistant(self, calls: Iterable[ToolCall] = (), *, continues: bool = False) -> None:
         """With `continues`, a reply that came just before is the same turn."""

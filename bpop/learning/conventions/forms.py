@@ -14,6 +14,7 @@ from urllib.parse import quote, unquote, unquote_plus
 from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.quoting import places_in
+from bpop.privacy.randomness import random_parts
 from bpop.privacy.redact import Redactor
 
 UNNAMED = "value"  # with a number, the name of a value that its text gives none
@@ -118,7 +119,8 @@ def split(tool: str, params: Mapping[str, Any]) -> tuple[Form, dict[str, Any]] |
         for key, _, value in (pair.partition("=") for pair in query.split("&") if pair):
             counts = _COUNTING.search(key) and re.fullmatch(r"0|[1-9]\d{0,8}", value)
             values[f"{name}?{key}"] = int(value) if counts else unquote_plus(value)
-        return Form(language, name, (*parts, rest)), values
+        if not random_parts(" ".join(part for part in (*parts, rest) if isinstance(part, str))):
+            return Form(language, name, (*parts, rest)), values
     return None
 
 

@@ -14,7 +14,7 @@ from bpop.learning.search.score import MANY, RISK
 from bpop.plan import terms as t
 from bpop.plan.wordings import FUNCTION_WORDS, Gap, pattern_of, shape_of, special_words, tokens_of
 from bpop.privacy.redact import Redactor
-from bpop.privacy.sensitive import personal_kind
+from bpop.privacy.sensitive import looks_random, personal_kind
 
 MAX_WORDINGS = 200
 SHORT = 30  # words; a longer request that no other resembles tells somebody's own story
@@ -65,7 +65,8 @@ def accepted(
         else:
             wording = _wording(template, own, holes, used)
             literal = " ".join(key for key in pattern_of(wording.text) if isinstance(key, str))
-            if redact(wording.text) == wording.text and not personal_kind("", literal):
+            is_private = personal_kind("", literal) or looks_random("", wording.text)
+            if redact(wording.text) == wording.text and not is_private:
                 wordings.append(wording)
     mixed = [] if account.reads_words else list(_recombined(wordings))
     distinct: dict[Any, t.Wording] = {}

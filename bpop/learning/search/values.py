@@ -40,7 +40,7 @@ from bpop.plan.dates import is_moment
 from bpop.plan.phrases import ALWAYS
 from bpop.plan.values import MAX_DEPTH, is_code, magnitude, parts_of
 from bpop.privacy.redact import MASK
-from bpop.privacy.sensitive import holds_secret, personal_kind
+from bpop.privacy.sensitive import holds_secret, looks_random, personal_kind
 
 MAX_LISTS = 4  # that hold a value, in which a pick is sought
 USUAL = 0.9  # of the calls; a parameter that so many pass is always passed
@@ -125,7 +125,10 @@ class Search:
             scored += (target.scored(constant(v, scope.size, literal_bits(v))) for v in stated)
         scored = sorted((own for own in scored if own.right), key=lambda own: own.bits)
         options = [self._asked(target, secret), *self._believed(target, scored)]
-        return min(options, key=lambda found: found.bits)
+        best = min(options, key=lambda found: found.bits)
+        literals = [n.value for n in t.walk(best.source or t.Omit()) if isinstance(n, t.Constant)]
+        is_doubtful = looks_random(name, literals, scope.redact.marks, self.tool)
+        return self._asked(target, secret=True) if is_doubtful else best
 
     def _built(self, target: Target) -> Iterator[Column]:
         scope, values, cuts = self.scope, target.values, list[Column]()

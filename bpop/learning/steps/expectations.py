@@ -111,9 +111,7 @@ def _watched(
     name, first = name_of(source.path), values[0]
     counts = Counter(map(identity, values))
     steady, telling = len(counts) == 1, is_status(name) or bool(_VERDICT.search(words_of(name)))
-    # A reply's metadata is the transport's, and a client may leave it out.
-    enveloped = any(str(part).casefold().endswith("metadata") for part in source.path)
-    coded = (is_status(name) or _CODE.search(words_of(name))) and not enveloped
+    coded = is_status(name) or _CODE.search(words_of(name))
     if coded and len(counts) <= MAX_CODES and all(re.fullmatch(r"\d{1,3}", str(v)) for v in values):
         yield t.Among(of=source, values=tuple(sorted(counts, key=str)))
     elif isinstance(first, bool) or (type(first) is int and telling):

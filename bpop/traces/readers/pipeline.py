@@ -65,7 +65,7 @@ class Pipeline:
             self._conversations.append((run, own))
         self._settle_results()
         intake.fail_unjudged()
-        copies = {id(run) for run in self._copies()}
+        copies = {id(run) for run in (*self._copies(), *_continued(intake.runs))}
         runs = [run for run in intake.runs if id(run) not in copies]
         if copies:
             intake.remark(_COPIES, number=len(copies))
@@ -126,6 +126,16 @@ class Pipeline:
                 yield run
             else:
                 seen.add(whole)
+
+
+def _continued(runs: list[Trace]) -> Iterator[Trace]:
+    """`bpop proxy` records a conversation again each time that it goes on."""
+    latest: dict[str, Trace] = {}
+    for run in runs:
+        if isinstance(name := run.fields.get("conversation"), str) and run.status != "unfinished":
+            if run.fields.get("continues") is True and name in latest:
+                yield latest[name]
+            latest[name] = run
 
 
 def _reach(run: Trace) -> tuple[int, int]:

@@ -88,16 +88,15 @@ def test_arguments_and_results(name, last_calls):
         ("gemini_rewind", "1 rewound call, which the user went back on: write_file"),
         ("otel_chat_spans_only", "a model asks for tools, but no span records them"),
         ("langgraph_interrupt", "1 run stopped to wait for a person; --case session.id"),
-        ("unrelated_runs_one_plan", "share no procedure. Only with --group-by auto"),
     ],
 )
 def test_notes(name, note):
     assert note in " ".join(usable(read_traces(CASES / name)).notes)
 
 
-def test_runs_that_share_a_tool_are_not_called_unrelated():
-    notes = usable(read_traces([["get", "pay"], ["get", "refuse"], ["get"], ["ask"]])).notes
-    assert "share no procedure" not in " ".join(notes)
+def test_unrelated_runs_are_said_to_be_so_first(cli):
+    first = cli("infer", CASES / "unrelated_runs_one_plan", "--iterations", 400).out.splitlines()[0]
+    assert "procedures or more; use --group-by auto" in first
 
 
 def test_code_that_was_read_masks_no_argument():

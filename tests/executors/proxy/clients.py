@@ -64,7 +64,7 @@ def openai_chat(url, request, tools, stream=False, model="gpt", **options):
 
 
 def openai_responses(url, request, tools, stream=False, history="whole"):
-    """`history` is sent `whole`, by `reference` to its items, or by the `previous` response's id."""
+    """`history` is sent `whole`, by `reference` to items, or by the `previous` response's id."""
     import openai
 
     offered = [{"type": "function", **tool["function"]} for tool in chat_tools(tools)]
