@@ -43,3 +43,6 @@ def _constants(source: t.Source, name: str) -> Iterator[tuple[str, Any]]:
                 yield from _constants(case.then, name)
         case t.Json():
             yield from _constants(source.of, name)
+        case t.Join():
+            texts = (p for p in source.parts if isinstance(p, t.Constant) and str(p.value).strip())
+            yield from ((name, part.value) for part in texts)

@@ -7,6 +7,7 @@ writes that can be worked out exactly by then, so that most runs ask once.
 
 import asyncio
 import inspect
+import shlex
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class Unconfirmed(InputError):
         self.tools = tools
 
     def __str__(self) -> str:
-        flags = " ".join(f"--reads {tool}" for tool in self.tools)
+        flags = " ".join(f"--reads {shlex.quote(tool)}" for tool in self.tools)
         return (
             f"a preview may call {', '.join(self.tools)}, and calls only tools that are declared "
             f"to read; if these change nothing, say so with {flags}"

@@ -55,6 +55,7 @@ def report_of(
     took_effect = {
         call.action if call.step else id(call): call for call in ledger.calls if call.took_effect
     }
+    reads = {*spec.plan.actions} - {*spec.plan.writes} if spec.plan.writes else ()
     calls = [_traced(call, redact) for call in ledger.calls]
     return Report(
         id=spec.id,
@@ -74,7 +75,7 @@ def report_of(
         created=[
             {"action": call.action, "id": redact(_created_id(call, registry))}
             for call in took_effect.values()
-            if not registry.tools[call.tool].read_only
+            if not registry.tools[call.tool].read_only and (call.step or call.action) not in reads
         ],
         in_doubt=[call.action for call in ledger.calls if call.state == "doubt"],
         request=redact(spec.request),

@@ -203,6 +203,7 @@ if "http" in TRAITS:
 while "gated" in TRAITS and not Path(f"{NAME}.go").exists():
     time.sleep(0.01)
 print("A banner, which is no message", flush=True)
-for line in sys.stdin:
-    if reply := reply_to(json.loads(line)):
-        send(reply)
+if __name__ == "__main__":
+    for line in sys.stdin:
+        if reply := reply_to(json.loads(line)):
+            send(reply)

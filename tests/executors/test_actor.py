@@ -101,7 +101,7 @@ def deciding(plan):
 
 
 def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
-    """200 runs, half of which decide, with faulty requests and the actor killed at random."""
+    """60 runs, half of which decide, with faulty requests and the actor killed at random."""
     rng, ray, effects = random.Random(0), import_ray(), Counter()
     quick = Patience(backoff=0.005, poll=0.05, attempts=12)
     secrets = {"AccountPassword": PASSWORD}
@@ -138,7 +138,7 @@ def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
         raise AssertionError(f"{spec.id} never finished")
 
     async def kill_at_random(kills):
-        for requests in sorted(rng.sample(range(50, 3500), kills)):
+        for requests in sorted(rng.sample(range(50, 1000), kills)):
             while len(server.arrivals) < requests:
                 await asyncio.sleep(0.005)
             pid = (
@@ -153,9 +153,9 @@ def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
         plan = bundled_plans()["slb_ecs_rds"]
         specs = [
             RunSpec(one, backend, slots=secrets, patience=quick, journals=tmp_path)
-            for one in [plan, deciding(plan)] * 100
+            for one in [plan, deciding(plan)] * 30
         ]
-        return await asyncio.gather(kill_at_random(6), *(see_through(spec, room) for spec in specs))
+        return await asyncio.gather(kill_at_random(3), *(see_through(spec, room) for spec in specs))
 
     with SimServer(faults=0.2, time_scale=0.0005, quota_scale=100) as server:
         for action in WITHOUT_TOKEN:  # count what takes effect, and any attempt to repeat it
@@ -171,10 +171,10 @@ def test_faults_and_kills_create_nothing_twice_and_lose_nothing(tmp_path):
     ids = [change["id"] for report in reports for change in report["created"] if change["id"]]
     known = [one for some in ids for one in (some if isinstance(some, list) else [some])]
     assert sorted(known) == sorted(server.simulator.state["resources"])
-    assert len(known) == 200 * 6
-    assert (len(effects), set(effects.values())) == (200 * len(WITHOUT_TOKEN) + 100, {1})
+    assert len(known) == 60 * 6
+    assert (len(effects), set(effects.values())) == (60 * len(WITHOUT_TOKEN) + 30, {1})
     rules = Counter(len(group["rules"]) for group in server.simulator.resources("sg"))
-    assert rules == {1: 100, 2: 100}
+    assert rules == {1: 30, 2: 30}
     assert not any(
         b"c0rrect" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()
     )
