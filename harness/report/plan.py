@@ -65,12 +65,11 @@ def write_plan_files(folder: Path, plan: Plan, posterior: Posterior, why: Explan
 
 
 def _captions(plan: Plan, why: Explanation) -> dict[str, list[str]]:
-    """Each step's rules, as lines to stand under its name."""
+    """When each step runs, and for what, as lines to stand under its name."""
     lines: dict[str, list[str]] = {action: [] for action in plan.actions}
     for entry in why.rulebook.entries:
-        runs = "" if entry.agree is None else f" ({entry.agree} for, {entry.against} against)"
-        if entry.step in lines:
-            lines[entry.step] += textwrap.wrap(f"• {entry.words}{runs}", LABEL_WIDTH, max_lines=5)
+        if entry.step in lines and entry.part in ("when", "for_each", "until", "ends"):
+            lines[entry.step] += textwrap.wrap(entry.words, LABEL_WIDTH, max_lines=3)
     return lines
 
 

@@ -198,12 +198,12 @@ def serve_http():
     server.serve_forever()
 
 
-if "http" in TRAITS:
-    serve_http()
-while "gated" in TRAITS and not Path(f"{NAME}.go").exists():
-    time.sleep(0.01)
-print("A banner, which is no message", flush=True)
 if __name__ == "__main__":
+    if "http" in TRAITS:
+        serve_http()
+    while "gated" in TRAITS and not Path(f"{NAME}.go").exists():
+        time.sleep(0.01)
+    print("A banner, which is no message", flush=True)
     for line in sys.stdin:
         if reply := reply_to(json.loads(line)):
             send(reply)
