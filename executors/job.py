@@ -24,7 +24,7 @@ from executors.backends.python.callables import Tools
 from executors.backends.registry import Registry
 from executors.backends.threads import in_thread
 from executors.choosing import Refused, choose
-from executors.engine.approval import Oversight
+from executors.engine.approval import NoApprover, Oversight
 from executors.engine.explore import explore
 from executors.engine.options import Options, limits_of
 from executors.engine.retries import Patience
@@ -105,6 +105,8 @@ async def prepare(
 ) -> AsyncIterator[Job]:
     """Raises `InputError`; `Refused` for a request that is not understood; or `PlannerError`."""
     spec = _resumed(target, options) if options.resume else await _fresh(plan, target, options)
+    if spec.needs_approval and not options.approve and not options.dry_run:
+        raise NoApprover(f"the run {spec.id} asks before it writes, so resume it with approve")
     patience = Patience(attempts=options.attempts, timeout=options.timeout)
     planner = options.planners(len(spec.plan.actions))[0]
     spec = replace(spec, planner=planner, patience=patience)
@@ -187,6 +189,7 @@ async def _fresh(plans: Plans | None, target: Target | None, options: Options) -
         journals=options.folder,
         request=options.request,
         now=now,
+        needs_approval=bool(options.approve),
     )
 
 

@@ -31,7 +31,8 @@ from bpop.plan.phrases import (
     size,
     step,
 )
-from bpop.plan.text.statements import FORMAT, GOAL
+from bpop.plan.text.draft import ARGUMENT, GOAL
+from bpop.plan.text.statements import FORMAT
 
 _HEADINGS = (
     "",
@@ -140,8 +141,9 @@ class _Writer(Notation):
         for action in (action for action in self._sequence if plan.rule(action).after):
             waiting[self._listed(plan.rule(action).after)].append(action)
         statements += [call("needed", before, self._listed(own)) for before, own in waiting.items()]
-        for word in ("pinned", "independent"):
-            statements += [call(word, *map(step, pair)) for pair in getattr(plan, word)]
+        apart = [*plan.independent, *plan.unstopped(self._sequence)]
+        for word, pairs in (("pinned", plan.pinned), ("independent", apart)):
+            statements += [call(word, *map(step, pair)) for pair in pairs]
         if reads := plan.diagnostics.get("reads"):
             statements.append(call("taken_to_read", *(literal(str(tool)) for tool in reads)))
         yield from (line for statement in statements for line in lines_of(statement))
@@ -188,7 +190,7 @@ class _Writer(Notation):
         plan, inputs = self._plan, self._plan.inputs.get(action, {})
         effect = "write" if action in plan.writes else "read" if plan.writes else "call"
         given = {name: self(source) for name, source in inputs.items()}
-        for name in (name for name in given if self._marked(action, f"inputs.{name}")):
+        for name in (name for name in given if ARGUMENT + name in self._kept.get(action, {})):
             given[name] = call("keep", given[name])
         text = call(member(effect, plan.tool(action)), *keywords(given))
         text = text if action == plan.tool(action) else f"{step(action)} = {text}"
@@ -209,26 +211,25 @@ class _Writer(Notation):
                 return f"{agree} for, {against} against"
         return ""
 
-    def _marked(self, action: str, part: str) -> list[int]:
-        return list(self._kept.get(action, {}).get(part, ()))
-
-    def _each(self, action: str, part: str, condition: t.Condition | None) -> Iterator[str]:
-        kept = self._marked(action, part)
+    def _each(
+        self, action: str, part: str, condition: t.Condition | None, *, joined: bool = False
+    ) -> Iterator[str]:
+        """Its conjuncts, with their marks. They may be about to be `joined` by `and`."""
+        mark = self._kept.get(action, {}).get(part, {})
         for number, own in enumerate(conjuncts(condition)):
-            yield call("keep", self(own)) if number in kept else self(own)
+            if number in mark.get("numbers", ()):
+                yield call("keep", self(own), *["alone=True"] * mark["alone"])
+            else:
+                yield self.conjunct(own) if joined else self(own)
 
     def _all(self, action: str, part: str, condition: t.Condition | None) -> str:
-        parts, kept = conjuncts(condition), self._marked(action, part)
-        if len(parts) == 1:
-            return next(self._each(action, part, condition))
         return " and ".join(
-            call("keep", self(own)) if number in kept else self.conjunct(own)
-            for number, own in enumerate(parts)
+            self._each(action, part, condition, joined=len(conjuncts(condition)) > 1)
         )
 
     def _limits(self, action: str) -> Iterator[str]:
         rule, limits = self._plan.rule(action), {}
-        for name in sorted({*rule.types, *rule.sizes}):
+        for name in sorted({*rule.types, *rule.sizes} & {*self._plan.inputs.get(action, ())}):
             sizes = map(size, rule.sizes.get(name, ()))
             limits[name] = f"[{', '.join([literal(rule.types.get(name)), *sizes])}]"
         if limits:

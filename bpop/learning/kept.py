@@ -1,7 +1,7 @@
 """Carrying the rules that a user marked with `keep(...)` into a plan that was learned again.
 
-A condition that is marked as a whole takes the place of the learned one, as does an argument. A
-marked part of a condition is added to it, as is each `require` and each `goal`.
+A marked condition is added to the learned one. An argument takes the place of the learned one, as
+does a condition whose mark says `alone=True`.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,11 +12,8 @@ from bpop.learning.verdicts import Check, Verdict
 from bpop.plan import terms as t
 from bpop.plan.model import Edge, Plan
 from bpop.plan.phrases import Notation, conjuncts
-from bpop.plan.text.statements import GOAL
+from bpop.plan.text.draft import ARGUMENT, GOAL
 from bpop.traces.model import counted, listed
-
-_ARGUMENT = "inputs."
-_ALWAYS_ADDED = ("requires", "goal")
 
 
 class Kept(NamedTuple):
@@ -68,10 +65,9 @@ def _is_against(tool: str, without: Verdict, verdict: Verdict) -> bool:
 
 def _marked(plan: Plan) -> Iterator[Kept]:
     for step, parts in plan.diagnostics.get("kept", {}).items():
-        for part, numbers in parts.items():
+        for part, mark in parts.items():
             whole = _terms(plan, step, part)
-            replaces = len(numbers) == len(whole) and part not in _ALWAYS_ADDED
-            yield Kept(step, part, [whole[number] for number in numbers], replaces)
+            yield Kept(step, part, [whole[number] for number in mark["numbers"]], mark["alone"])
 
 
 def _terms(plan: Plan, step: str, part: str) -> list[Any]:
@@ -86,7 +82,7 @@ def _terms(plan: Plan, step: str, part: str) -> list[Any]:
             return conjuncts(rule.until.condition if rule.until else None)
         case "when" | "requires" | "expect":
             return conjuncts(getattr(rule, part))
-    return [plan.inputs[step][part.removeprefix(_ARGUMENT)]]
+    return [plan.inputs[step][part.removeprefix(ARGUMENT)]]
 
 
 def _with_rule(plan: Plan, kept: Kept, earlier: Plan) -> Plan:
@@ -96,8 +92,8 @@ def _with_rule(plan: Plan, kept: Kept, earlier: Plan) -> Plan:
             raise InputError(f"the new plan has no step {step}")
         terms = [_in_slots_of(plan, term) for term in kept.terms]
         plan = _with_reads(plan, t.steps_read(*terms), earlier)
-        if part.startswith(_ARGUMENT):
-            own = plan.inputs.get(step, {}) | {part.removeprefix(_ARGUMENT): terms[0]}
+        if part.startswith(ARGUMENT):
+            own = plan.inputs.get(step, {}) | {part.removeprefix(ARGUMENT): terms[0]}
             update: dict[str, Any] = {"inputs": plan.inputs | {step: own}}
         else:
             condition = t.all_of(*([] if kept.replaces else _terms(plan, step, part)), *terms)
@@ -153,19 +149,16 @@ def _with_reads(plan: Plan, steps: list[str], earlier: Plan) -> Plan:
 
 
 def _with_notes(plan: Plan, findings: list[Finding]) -> Plan:
-    """The marks again, the evidence, and a warning wherever the logs disagree."""
+    """With the marks again, and the evidence."""
     support = {step: dict(own) for step, own in plan.diagnostics.get("support", {}).items()}
-    marks: dict[str, dict[str, list[int]]] = {}
-    for (step, part, terms, _), agree, against in findings:
-        whole, own = _terms(plan, step, part), [_in_slots_of(plan, term) for term in terms]
-        marks.setdefault(step, {})[part] = numbers = [
-            n for n, one in enumerate(whole) if one in own
-        ]
+    marks: dict[str, dict[str, Any]] = {}
+    for (step, part, terms, alone), agree, against in findings:
+        own = [_in_slots_of(plan, term) for term in terms]
+        numbers = [n for n, one in enumerate(_terms(plan, step, part)) if one in own]
+        marks.setdefault(step, {})[part] = {"numbers": numbers, "alone": alone}
+        key = "for_each" if part == "where" else part.removeprefix(ARGUMENT)
         tally = {"for": agree, "against": len(against), "examples": against[:3]}
-        key = "for_each" if part == "where" else part.removeprefix(_ARGUMENT)
-        support.setdefault(step, {}).update(
-            dict.fromkeys(map(str, numbers) if step == GOAL else [key], tally)
-        )
-    warnings = [*plan.warnings, *(str(finding) for finding in findings if finding.against)]
-    notes = {"kept": marks, "support": support, "warnings": warnings}
+        keys = map(str, numbers) if step == GOAL else [key]
+        support.setdefault(step, {}).update(dict.fromkeys(keys, tally))
+    notes = {"kept": marks, "support": support}
     return plan.model_copy(update={"diagnostics": plan.diagnostics | notes})

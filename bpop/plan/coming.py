@@ -43,7 +43,9 @@ def coming_writes(
             conditions.append(f"if {phrase(rule.when or ALWAYS)}")
         calls = list(_calls(plan, action, ahead, conditions))
         if action in writes:
-            found.setdefault(homes.get(action, action), []).extend(own[::2] for own in calls)
+            found.setdefault(homes.get(action, action), []).extend(
+                (place, call) for place, _, call in calls
+            )
         if not conditions and not any(call.conditions for *_, call in calls):
             results[action] = UNRECORDED
             elements |= {action: [element for _, element, _ in calls]} if rule.for_each else {}

@@ -5,6 +5,7 @@ whichever of the two has been edited since.
 """
 
 import hashlib
+import re
 from pathlib import Path
 
 from bpop.errors import InputError
@@ -15,6 +16,8 @@ FILE = "plan.json"
 TEXT_FILE = f"plan{TEXT}"
 MAX_PLANS = 2_000
 
+_SET_ASIDE = re.compile(r"plan\.\d+")
+
 
 def plan_files(source: PathLike) -> dict[str, Path]:
     """The file of each plan at `source`, by the name of its own folder or file."""
@@ -22,8 +25,11 @@ def plan_files(source: PathLike) -> dict[str, Path]:
     if not path.is_dir() or holds_plan(path):
         return {str(source): plan_file(path)}
     files = {own.name: own / FILE for own in sorted(path.iterdir()) if holds_plan(own)}
-    loose = sorted([*path.glob("*.json"), *path.glob(f"*{TEXT}")])
-    files = files or {own.stem: own.with_suffix(".json") for own in loose}
+    texts = (own for own in path.glob(f"*{TEXT}") if not _SET_ASIDE.fullmatch(own.stem))
+    loose = sorted([*texts, *([] if files else path.glob("*.json"))])
+    files |= {
+        own.name if own.stem in files else own.stem: own.with_suffix(".json") for own in loose
+    }
     if not files:
         raise InputError(f"{path}: the folder holds no {FILE}, and no folders of plans")
     if len(files) > MAX_PLANS:
@@ -47,7 +53,15 @@ def holds_plan(folder: Path) -> bool:
 
 
 def load_plans(source: PathLike) -> dict[str, Plan]:
-    return {name: _loaded(path) for name, path in plan_files(source).items()}
+    plans = {name: _loaded(path) for name, path in plan_files(source).items()}
+    if (path := Path(source)).suffix == ".json" and path.is_file() and has_edited_text(path):
+        plan, unused = (
+            plans[str(source)],
+            f"{path.stem}{TEXT} beside it was edited, and is not used.",
+        )
+        notes = plan.diagnostics | {"warnings": [*plan.warnings, f"This is {path.name}; {unused}"]}
+        return {str(source): plan.model_copy(update={"diagnostics": notes})}
+    return plans
 
 
 def digests(plan: Plan, text: bytes) -> dict[str, str]:

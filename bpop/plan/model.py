@@ -1,7 +1,7 @@
 """The plan: what to call, what must come first, and where each input comes from."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -30,7 +30,7 @@ from bpop.plan.terms import (
     unless_used,
     walk,
 )
-from bpop.plan.text.statements import fields_of
+from bpop.plan.text.statements import read_plan
 
 FORMAT = 3  # the newest; a plan is written in the oldest format that can hold it
 MAX_ACTIONS = 2_000
@@ -222,7 +222,7 @@ class Plan(Knowledge):
     def load(cls, path: PathLike) -> Self:
         """From JSON, or from text if the name ends in `.plan`."""
         if is_text := str(path).lower().endswith(TEXT):
-            document = fields_of(read_text(path, limit=MAX_TEXT_BYTES), path)
+            document, lines = read_plan(read_text(path, limit=MAX_TEXT_BYTES), path)
         else:
             document = parse_json(read_text(path, limit=MAX_BYTES), path)
             version = isinstance(document, dict) and document.get("format")
@@ -237,7 +237,23 @@ class Plan(Knowledge):
             raise InputError(f"{path}: at {place}: {first['msg']}") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        for ender, write in plan.unstopped(plan.actions) if is_text else ():
+            raise InputError(
+                f"{path}, line {lines[write]}: {write} would not wait for the stop() of {ender}; "
+                f"add {ender} to its .after(...)"
+            )
         return plan
+
+    def unstopped(self, sequence: Sequence[str]) -> list[Pair]:
+        """Each step that ends the run, with a later write of `sequence` that need not wait."""
+        order, writes = self.order(), self.writes or sequence
+        enders = (at for at, action in enumerate(sequence) if self.rule(action).ends)
+        pairs = (
+            (sequence[at], own) for at in enders for own in sequence[at + 1 :] if own in writes
+        )
+        return [
+            pair for pair in pairs if not order.precedes(*pair) and pair not in self.independent
+        ]
 
     def check(self) -> None:
         """Raises `InputError` if this plan could never run, whatever the backend."""

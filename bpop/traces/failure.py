@@ -51,6 +51,11 @@ _OPENINGS = (
     r"tool\ \S+\ (?:not\ found|does\ not\ exist) | (?:unknown\ tool|unsupported\ call)(?::|\ \S+$)",
     r"""(?:(?:exec\ )?command|patch|tool\ call)\ (?:was\ )?(?:aborted|rejected|cancell?ed|blocked)
         (?::|\ by\ ) | aborted\ by\ user | user\ (?:cancell?ed|rejected)\ mcp\ tool""",
+    # What hosts give a model in the place of a call that nobody approved.
+    r"""(?:the\ )?(?:user|human)\ (?:has\ )?(?:denied|rejected|declined|cancell?ed|did\ not\ approve
+        |does(?:n't|\ not)\ want)\ [^\n.]{0,40}?\b(?:tool|call|execution|action|permission)\b""",
+    r"""(?:the\ |this\ )?(?:tool\ (?:call|execution|use)|function\ call)\b[^\n.]{0,120}?
+        \b(?:denied|rejected|declined|not\ approved|cancell?ed|aborted)\b""",
     r"===\ execution\ timeout\ ===",
     r"""(?-i:[a-z/][\w/.-]*):\ [^\n]*:
         \ (?:command\ not\ found|no\ such\ file\ or\ directory|permission\ denied)\Z""",

@@ -30,6 +30,10 @@ Write = dict[str, Any]  # "action", "step" and "params", as in a report's calls
 Approver = Callable[[list[Write]], Any]  # its answer may be awaitable
 
 
+class NoApprover(InputError):
+    """A run that asked for approval is resumed with nobody to ask."""
+
+
 class Unconfirmed(InputError):
     """A preview would have to call `tools`, which nobody has said only read."""
 
@@ -113,20 +117,21 @@ class Approval:
             return True
 
     def _is_write(self, step: str, tool: str, params: dict[str, Any]) -> bool:
-        is_confirmed = self._oversight.is_confirmed(tool, self._registry)
         if step in self._plan.actions and tool == self._plan.tool(step):
-            return step in self._writes or not (is_confirmed or self._oversight.approve)
+            return step in self._writes
+        is_confirmed = self._oversight.is_confirmed(tool, self._registry)
         return not is_confirmed and not Effects().only_reads(commands.named(tool, params))
 
     async def _ask(self, first: Coming, tool: str) -> None:
         if not (approve := self._oversight.approve):
             self.refused = first.step, "a preview makes no write"
             return
-        batch = [first]
-        settled = self._passed + self._approved + Counter([_key(first)])
+        batch, settled = [first], self._passed + self._approved + Counter([_key(first)])
         for call in (call for call in self._coming(self._writes) if call.is_exact):
-            settled[_key(call)] -= 1
-            batch += [call] * (settled[_key(call)] < 0)
+            if settled[_key(call)]:
+                settled[_key(call)] -= 1
+            else:
+                batch.append(call)
         shown = [self._shown(first) | {"action": tool}, *map(self._shown, batch[1:])]
         try:
             answer = await in_thread(partial(approve, shown))
@@ -134,7 +139,7 @@ class Approval:
         except Exception as error:
             self.refused = first.step, f"asking for approval failed: {error!r}"
             return
-        if answer:
+        if answer and not isinstance(answer, str | dict):  # "no" is true too
             self._approved.update(map(_key, batch))
         else:
             self.refused = first.step, "the write was not approved"

@@ -50,6 +50,7 @@ class RunSpec:
     assume_failed: tuple[str, ...] = ()
     request: str | None = field(default=None, repr=False)
     now: str = field(default_factory=lambda: datetime.now().astimezone().isoformat("T", "seconds"))
+    needs_approval: bool = False
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -94,6 +95,7 @@ class RunSpec:
             "kinds": {name: kinds for name in slots if (kinds := kinds_in(slots[name]))},
         }
         header |= {"now": self.now} if header["format"] == 3 else {}
+        header |= {"needs_approval": True} if self.needs_approval else {}
         return header | ({"request": redact(self.request)} if self.request else {})
 
     @classmethod
@@ -122,6 +124,7 @@ class RunSpec:
                 id=run_id,
                 journals=journals,
                 request=header.get("request"),
+                needs_approval=bool(header.get("needs_approval")),
             )
             stored = replace(stored, now=header.get("now", stored.now))
         except (KeyError, TypeError, AttributeError, ValidationError) as error:

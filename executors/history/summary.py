@@ -59,6 +59,7 @@ class Shadow:
     would_spare: int  # model turns, in the cases that were the same
     bound: float  # on the share that differs, since it was last sent back to the shadow
     demoted: bool
+    in_doubt: bool  # whether its cases go to the model until a disagreement is outweighed
 
     def __str__(self) -> str:
         bound = f"at most {math.ceil(1000 * self.bound) / 10:g} %"
@@ -68,6 +69,7 @@ class Shadow:
             f"{self.handed_back:,} handed back. It would have spared "
             f"{counted(self.would_spare, 'turn')}. "
             + "It started to differ, and was sent back to the shadow. " * self.demoted
+            + "Since a disagreement, all its cases go to the model. " * self.in_doubt
             + f"With 95 % confidence, it differs in {bound} of cases."
         )
 
@@ -140,10 +142,15 @@ def _of_shadow(every: Sequence[tuple[Outcome, dict[str, Any]]]) -> Shadow | None
         verdicts["same"],
         verdicts["handed_back"],
         verdicts["unsettled"],
-        [Disagreement(own.id, own.reason) for own, s in cases if s["verdict"] == "different"],
+        [
+            Disagreement(own.id, own.reason)
+            for own, s in cases
+            if s["verdict"] in ("different", "more")
+        ],
         sum(shadow["turns"] for _, shadow in cases if shadow["verdict"] == "same"),
         standing.bound,
         standing.demoted,
+        bool(standing.suspicion),
     )
 
 

@@ -8,13 +8,14 @@ Once a plan acts, Page's cumulative sum watches the cases that still go to the m
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 RISK = 0.05  # unless the user sets another
 LEVEL = 0.05
 # The alternatives, as shares of the risk, each with its weight. Most good plans never differ.
 _MIXTURE = ((0.0, 0.5), (0.2, 0.2), (0.4, 0.15), (0.7, 0.15))
+_REMEMBERED = 1_000
 _ALARM = math.log(1_000)  # so a plan within its risk is sent back once in over 1,000 comparisons
 
 
@@ -22,25 +23,37 @@ _ALARM = math.log(1_000)  # so a plan within its risk is sent back once in over 
 class Standing:
     """Of one version of one plan. An alarm starts the counts afresh, since things have changed.
 
-    A case that the record cannot settle counts against the bound. One that the plan would have
-    handed back says nothing.
+    A case is the `same`, `different`, or `handed_back`, which says nothing. If the model wrote
+    `more` than a plan that checks its own goal, or the record leaves it `unsettled`, the plan may
+    have been right. Those count against the bound, and neither raise nor lower the suspicion.
     """
 
     compared: int = 0
     against: int = 0
     suspicion: float = 0.0
     demoted: bool = False
+    _agreed: dict[str, None] = field(default_factory=dict, repr=False)  # the latest such cases
 
     def add(self, shadow: dict[str, Any]) -> None:
+        """A case is an `audit` if the plan was trusted at the time."""
+        verdict, case = shadow["verdict"], shadow.get("case")
+        if verdict == "handed_back" or (verdict == "same" and case in self._agreed):
+            return  # a request that is sent again is no further evidence
+        if verdict == "same" and case:
+            self._agreed[case] = None
+            if len(self._agreed) > _REMEMBERED:
+                del self._agreed[next(iter(self._agreed))]
         had_earned = shadow["audit"] and self.is_below(shadow["risk"])
-        if (verdict := shadow["verdict"]) != "handed_back":
-            self.compared += 1
-            self.against += verdict != "same"
-        if shadow["audit"]:
-            risk = shadow["risk"]  # the alternative is halfway from there to always
-            step = math.log((1 + risk) / 2 / risk if verdict == "different" else 0.5)
-            self.suspicion = max(self.suspicion + step, 0.0)
-            self.demoted |= had_earned and verdict == "different" and not self.is_below(risk)
+        self.compared += 1
+        self.against += verdict != "same"
+        self.demoted |= had_earned and not self.is_below(shadow["risk"])
+        if shadow["audit"] and verdict in ("same", "different"):
+            self._watch(verdict == "different", shadow["risk"])
+
+    def _watch(self, differs: bool, risk: float) -> None:
+        """The alternative to `risk` is halfway from there to always."""
+        step = math.log((1 + risk) / 2 / risk if differs else 0.5)
+        self.suspicion = max(self.suspicion + step, 0.0)
         if self.suspicion >= _ALARM:
             self.compared, self.against, self.suspicion, self.demoted = 0, 0, 0.0, True
 

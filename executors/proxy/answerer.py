@@ -22,7 +22,7 @@ from bpop.traces.readers import read_traces
 from bpop.traces.selection import effects_of
 from executors.proxy.conversation import AHEAD, PLAN, Conversation, OwnCall, Terms, signed
 from executors.proxy.evidence import Evidence
-from executors.proxy.plans import Match, Plans, planned_turns
+from executors.proxy.plans import Match, Plans, planned_turns, start_of
 from executors.proxy.settings import Settings
 
 MAX_AT_ONCE = 100  # calls in one reply
@@ -55,8 +55,7 @@ class Answerer:
             return Decision([])
         began, pause = int(time.time()), 0.0
         if match := self._plans.match(conversation):
-            turns = planned_turns(conversation)
-            kind, began = (turns and turns[0].maker) or (PLAN, began)
+            kind, began = PLAN, start_of(conversation) or began
             wanted, pause = self._planned(conversation, match, began)
         else:
             kind, wanted = AHEAD, self._read_ahead(conversation)
@@ -69,10 +68,9 @@ class Answerer:
         self, conversation: Conversation, match: Match, began: int
     ) -> tuple[Wanted, float]:
         turns = planned_turns(conversation)
-        others = (turn for turn in conversation.turns if turn.said or turn.calls)  # not a greeting
-        if len(conversation.said) > 1 or len(turns) < len(list(others)):
+        if len(conversation.said) > 1 or len(turns) < len(conversation.turns):
             return [], 0.0
-        if not offers_all(conversation.terms, match):
+        if not may_act(conversation, match):
             return [], 0.0
         if not (self._evidence.is_trusted(match) if turns else self._evidence.lets_act(match)):
             return [], 0.0
@@ -106,9 +104,11 @@ def next_calls(match: Match, conversation: Conversation, began: int) -> tuple[Wa
     return [(plan.tool(call.step), call.params) for call in due if call.pause == pause], pause
 
 
-def offers_all(terms: Terms, match: Match) -> bool:
-    plan = match.course.plan
-    return all(plan.tool(action) in terms.tools for action in plan.actions)
+def may_act(conversation: Conversation, match: Match) -> bool:
+    """Whatever an assistant said before the request may tell of work that is done."""
+    plan, tools = match.course.plan, conversation.terms.tools
+    is_fresh = conversation.is_plain and all(turn.said for turn in conversation.turns)
+    return is_fresh and all(plan.tool(action) in tools for action in plan.actions)
 
 
 def _among(tool: str, patterns: Collection[str]) -> bool:

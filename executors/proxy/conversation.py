@@ -17,7 +17,6 @@ from bpop.plan.progress import Answer
 from bpop.traces.failure import failure_in
 from bpop.traces.model import Call
 from bpop.traces.readers.payloads import arguments_of, result_of, text_of
-from bpop.traces.readers.prompts import prompt_in
 from bpop.traces.readers.saved import cut_in
 
 MARK = "_bpop_"  # in every id that the proxy makes
@@ -96,14 +95,14 @@ class Terms:
 
 
 class Conversation:
-    """An API's reader calls `user`, `assistant` and `result`, in the order of the messages."""
+    """An API's reader calls `system`, `user`, `assistant` and `result`, in the messages' order."""
 
     def __init__(self) -> None:
         self.said: list[str] = []
         self.turns: list[Turn] = []
         self.terms = Terms()
         self.is_whole = True  # not if the provider holds a part, or a result lacks its call
-        self.is_plain = True  # not if the user sent anything but text
+        self.is_plain = True  # not if the user sent more than text, or the system spoke after them
         self._awaits_reply = False
         self._digest = hashlib.blake2b(digest_size=16)
 
@@ -124,8 +123,12 @@ class Conversation:
     def user(self, content: Any) -> None:
         parts = content if isinstance(content, list) else [content]
         self.is_plain &= all(isinstance(part, str) or "text" in part for part in parts)
-        self.said.append(prompt_in(content).text or text_of(content))
-        self._add("user", text_of(content))
+        self.said.append(text_of(content))
+        self._add("user", self.said[-1])
+
+    def system(self) -> None:
+        """After the request, such a message may be a summary of turns that were dropped."""
+        self.is_plain &= not self.said
 
     def assistant(self, calls: Iterable[ToolCall] = (), *, continues: bool = False) -> None:
         """With `continues`, a reply that came just before is the same turn."""

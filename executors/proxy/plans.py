@@ -63,7 +63,7 @@ class Plans:
 
     def match(self, conversation: Conversation) -> Match | None:
         """By its first request. A later one may rest on anything that was said before it."""
-        if self.by_name and conversation.said and conversation.is_plain:
+        if self.by_name and conversation.said:
             with suppress(NotUnderstood):
                 if reading := read_request(self.by_name, request := conversation.said[0]):
                     name = reading.plan
@@ -75,6 +75,12 @@ class Plans:
 
 def planned_turns(conversation: Conversation) -> list[Turn]:
     return [turn for turn in conversation.turns if turn.maker and turn.maker[0] == PLAN]
+
+
+def start_of(conversation: Conversation) -> int:
+    """The time at which a plan began it, or 0 if none did."""
+    makers = (turn.maker for turn in planned_turns(conversation))
+    return next((maker[1] for maker in makers if maker), 0)
 
 
 def time_text(seconds: float) -> str:

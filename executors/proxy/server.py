@@ -13,6 +13,8 @@ import traceback
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -30,13 +32,12 @@ from bpop.errors import InputError
 from bpop.privacy.redact import is_secret
 from executors.proxy.answerer import Answerer
 from executors.proxy.apis import Api, api_at
-from executors.proxy.apis.common import Body, Reply
-from executors.proxy.conversation import MARK
+from executors.proxy.apis.common import Body, Reply, holds_own_id
 from executors.proxy.evidence import Evidence
 from executors.proxy.plans import Plans
 from executors.proxy.settings import Settings
 from executors.proxy.upstream import Upstream, documents_in, relay
-from executors.proxy.witness import Exchange, Witness
+from executors.proxy.witness import IDLE_SECONDS, Exchange, Witness
 
 MAX_BODY = 64 * 2**20  # bytes of a conversation; other routes are streamed, and have no limit
 MAX_BACKLOG = 64  # exchanges that wait to be recorded; then requests wait too
@@ -44,6 +45,24 @@ LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _REFUSALS = (400, 422)  # of a history that the provider does not accept
 
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Asked:
+    """A request that holds a conversation."""
+
+    api: Api
+    content: bytes
+    is_touched: bool  # whether the proxy made any of its turns
+    exchange: Exchange | None = None  # if the conversation is whole, and has tools
+    answer: Response | None = None  # if the turn is the proxy's
+
+    @cached_property
+    def body(self) -> Body | None:
+        """None for what the provider is better placed to judge, such as a compressed body."""
+        with suppress(ValueError, RecursionError):
+            return body if isinstance(body := json.loads(self.content), dict) else None
+        return None
 
 
 class Proxy:
@@ -63,7 +82,7 @@ class Proxy:
         self._backlog: set[asyncio.Future[None]] = set()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, api = Request(scope, receive), api_at(scope["path"])
+        request, (api, is_turn) = Request(scope, receive), api_at(scope["path"])
         with suppress(ClientDisconnect):
             if not api or request.method != "POST":
                 await self._other_route(request, send)
@@ -71,11 +90,19 @@ class Proxy:
                 too_large = f"the request is over {MAX_BODY // 2**20} MB, which is the limit"
                 await _error(413, too_large)(scope, receive, send)
             else:
-                await _until_disconnected(self._turn(api, request, content, send), receive)
+                asked = _Asked(api, content, holds_own_id(content))
+                await _until_disconnected(self._take(asked, is_turn, request, send), receive)
 
     @asynccontextmanager
     async def lifespan(self, _: object) -> AsyncIterator[None]:
+        async def sweep() -> None:
+            while self._looks:
+                await asyncio.sleep(IDLE_SECONDS / 10)
+                self._later(lambda: self._witness.give_up(time.time() - IDLE_SECONDS))
+
+        sweeping = asyncio.create_task(sweep())
         yield
+        sweeping.cancel()
         if self._looks:
             self._later(lambda: self._witness.give_up(math.inf))
         await asyncio.gather(*self._backlog)
@@ -97,30 +124,30 @@ class Proxy:
         content = upload() if has_body else b"".join([chunk async for chunk in upload()])
         await _until_disconnected(self._pass(request, send, content), receive)
 
-    async def _turn(self, api: Api, request: Request, content: bytes, send: Send) -> None:
-        is_touched = MARK.encode() in content
-        body = _parsed(content) if self._looks or is_touched else None
-        exchange, answer, retold = None, None, None
+    async def _take(self, asked: _Asked, is_turn: bool, request: Request, send: Send) -> None:
         while len(self._backlog) >= MAX_BACKLOG:
             await asyncio.wait(self._backlog, return_when=asyncio.FIRST_COMPLETED)
-        if body and self._looks:
+        if self._looks and is_turn and asked.body:
             with _logging_faults():
-                exchange = Exchange(api.read(body), len(content), _keys_in(request))
-                answer = await self._answer(api, body, exchange)
-        if answer and exchange:
-            await answer(request.scope, request.receive, send)
-            exchange.replied = time.time()
-            self._later(lambda: self._witness.see(exchange))
-            return
-        if body and is_touched:
-            with _logging_faults():
-                retold = lambda: json.dumps(api.retold(body)).encode()  # noqa: E731
-                if (mended := api.mended(body, self._upstream.url.host)) != body:
-                    content = json.dumps(mended).encode()
-        is_whole = exchange and exchange.conversation.is_whole and exchange.conversation.terms.tools
-        await self._pass(
-            request, send, content, retold, (api, exchange) if exchange and is_whole else None
-        )
+                exchange = Exchange(
+                    asked.api.read(asked.body), len(asked.content), _keys_in(request)
+                )
+                if exchange.conversation.is_whole and exchange.conversation.terms.tools:
+                    asked.exchange = exchange
+                    asked.answer = await self._answer(asked.api, asked.body, exchange)
+        if asked.answer and asked.exchange:
+            await asked.answer(request.scope, request.receive, send)
+            asked.exchange.replied = time.time()
+            self._later(partial(self._witness.see, asked.exchange))
+        else:
+            await self._pass(request, send, self._mended(asked), asked)
+
+    def _mended(self, asked: _Asked) -> bytes:
+        with _logging_faults():
+            if asked.is_touched and asked.body:
+                mended = asked.api.mended(asked.body, self._upstream.url.host)
+                return asked.content if mended == asked.body else json.dumps(mended).encode()
+        return asked.content
 
     async def _answer(self, api: Api, body: Body, exchange: Exchange) -> Response | None:
         calls, pause = self._answerer.decide(exchange.conversation, api.CALL_PREFIX)
@@ -140,8 +167,7 @@ class Proxy:
         request: Request,
         send: Send,
         content: bytes | AsyncIterator[bytes],
-        retold: Callable[[], bytes] | None = None,
-        watched: tuple[Api, Exchange] | None = None,
+        asked: _Asked | None = None,
     ) -> None:
         try:
             response = await self._upstream.ask(request.scope, content)
@@ -150,23 +176,23 @@ class Proxy:
             log.warning("%s", unreached)
             await _error(502, unreached)(request.scope, request.receive, send)
             return
-        heard = bytearray() if watched and response.status_code == 200 else None
+        heard = bytearray() if asked and asked.exchange else None
         try:
-            if retold and response.status_code in _REFUSALS:
-                response = await self._second_try(request, response, retold)
-                heard = bytearray() if watched and response.status_code == 200 else None
+            if asked and asked.is_touched and response.status_code in _REFUSALS:
+                response = await self._second_try(request, response, asked)
             await relay(response, send, heard)
-        finally:
-            if watched and heard:  # a client may hang up as soon as it has the last event
-                self._see(*watched, response.headers, heard)
+        finally:  # a client may hang up as soon as it has the last event
+            if asked and asked.exchange and heard and response.status_code == 200:
+                self._see(asked.api, asked.exchange, response.headers, heard)
             await asyncio.shield(response.aclose())
 
     async def _second_try(
-        self, request: Request, refusal: httpx2.Response, retold: Callable[[], bytes]
+        self, request: Request, refusal: httpx2.Response, asked: _Asked
     ) -> httpx2.Response:
         """If the request is refused without our turns too, they were not the cause."""
         with _logging_faults():
-            response = await self._upstream.ask(request.scope, retold())
+            retold = json.dumps(asked.api.retold(asked.body or {})).encode()
+            response = await self._upstream.ask(request.scope, retold)
             if response.status_code in _REFUSALS:
                 await response.aclose()
                 return refusal
@@ -255,13 +281,6 @@ async def _within_limit(request: Request) -> bytes | None:
         if len(content) > MAX_BODY:
             return None
     return bytes(content)
-
-
-def _parsed(content: bytes) -> Body | None:
-    """None for what the provider is better placed to judge, such as a compressed body."""
-    with suppress(ValueError, RecursionError):
-        return body if isinstance(body := json.loads(content), dict) else None
-    return None
 
 
 def _keys_in(request: Request) -> list[str]:

@@ -13,16 +13,19 @@ from typing import Any
 
 from bpop.files.storage import append_line
 from bpop.learning.replay import check
+from bpop.plan import commands
 from bpop.plan.evaluate import Unbound
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
 from bpop.traces.model import Trace, Traces
+from bpop.traces.readers.prompts import prompt_in
 from executors.journal.outcomes import FORMAT, MAX_TEXT
-from executors.proxy.answerer import next_calls, offers_all
+from executors.program.binding import secret_slots
+from executors.proxy.answerer import may_act, next_calls
 from executors.proxy.apis.common import Reply
-from executors.proxy.conversation import Conversation, Turn
+from executors.proxy.conversation import Conversation, ToolCall, Turn
 from executors.proxy.evidence import Evidence
-from executors.proxy.plans import Match, Plans, planned_turns, time_text
+from executors.proxy.plans import Match, Plans, planned_turns, start_of, time_text
 from executors.proxy.settings import Settings
 from executors.serving.masking import masked_calls
 from executors.serving.recording import check_recording
@@ -104,7 +107,7 @@ class Witness:
         conversation = exchange.conversation
         latest = [t for t in conversation.turns if t.said == len(conversation.said) and t.calls]
         match = self._plans.match(conversation) if len(conversation.said) == 1 else None
-        match = match if match and offers_all(conversation.terms, match) else None
+        match = match if match and may_act(conversation, match) else None
         if not latest and not match:
             return
         redact = self._redactor(exchange)
@@ -126,9 +129,8 @@ class Witness:
             self._write_run(exchange, found, redact)
 
     def _acted(self, match: Match, conversation: Conversation) -> dict[str, Any]:
-        _, began = planned_turns(conversation)[0].maker or ("", 0)
         try:
-            left, _ = next_calls(match, conversation, began)
+            left, _ = next_calls(match, conversation, start_of(conversation))
         except Unbound as doubt:
             return {"plan_status": "handed_back", "reason": str(doubt)}
         if left:
@@ -136,23 +138,21 @@ class Witness:
                 "plan_status": "handed_back",
                 "reason": f"the model took over before {left[0][0]}",
             }
+        later = (call for turn in conversation.turns if not turn.maker for call in turn.calls)
+        if write := next((call for call in later if self._writes(call, conversation)), None):
+            return {"plan_status": "handed_back", "reason": f"the model went on to {write.tool}"}
         return {"plan_status": "success"}
 
+    def _writes(self, call: ToolCall, conversation: Conversation) -> bool:
+        name = commands.named(call.tool, call.params)
+        return call.tool not in conversation.terms.reads and not self._effects.only_reads(name)
+
     def _shadowed(self, match: Match, exchange: Exchange) -> dict[str, Any]:
-        """A write that the model made and the plan would not is a disagreement, needed or not."""
-        conversation, plan = exchange.conversation, self._plans.by_name[match.name]
-        calls = [call.logged() for call in conversation.calls]
-        fields = {"now": time_text(self._began(exchange))}
-        run = Trace(calls, fields=fields, request=match.request)
-        verdict, reason = "different", "the model made no call that worked"
-        for own in (
-            check(plan, Traces([run]), reads=self._effects.reads).verdicts
-            if any(c.ok for c in calls)
-            else ()
-        ):
-            verdict, reason = "different" if own.surplus else own.outcome, own.reason
+        conversation = exchange.conversation
+        verdict, reason = self._compared(match, exchange)
         shadow = {
             "version": match.version,
+            "case": conversation.digest.hex(),
             "verdict": verdict,
             "audit": self._evidence.is_trusted(match),
             "risk": self._evidence.risk,
@@ -160,12 +160,30 @@ class Witness:
         }
         return {"plan_status": "shadow", "reason": reason, "shadow": shadow}
 
+    def _compared(self, match: Match, exchange: Exchange) -> tuple[str, str]:
+        """A model that writes nothing may be refusing, and then makes too few reads to tell."""
+        conversation, plan = exchange.conversation, self._plans.by_name[match.name]
+        calls = [call.logged() for call in conversation.calls]
+        if not any(call.ok for call in calls):
+            return "different", "the model made no call that worked"
+        run = Trace(calls, fields={"now": time_text(self._began(exchange))}, request=match.request)
+        for own in check(plan, Traces([run]), reads=self._effects.reads).verdicts:
+            is_idle = not any(self._writes(call, conversation) for call in conversation.calls)
+            if own.outcome == "unsettled" and is_idle and plan.writes:
+                return "different", f"the model wrote nothing, and {own.reason}"
+            return "more" if own.surplus else own.outcome, own.reason
+        return "unsettled", "the model's calls could not be read"
+
     def _began(self, exchange: Exchange) -> float:
         asked = (self._measures.get(_key(turn)) for turn in exchange.conversation.turns)
         return next((own.asked for own in asked if own and own.asked), exchange.arrived)
 
     def _redactor(self, exchange: Exchange) -> Redactor:
-        redact, conversation = Redactor(exchange.keys, self._marks), exchange.conversation
+        conversation, known = exchange.conversation, list(exchange.keys)
+        if match := self._plans.match(conversation):
+            hidden = secret_slots(match.course.plan)
+            known += [value for name, value in match.slots.items() if name in hidden]
+        redact = Redactor(known, self._marks)
         redact.learn([conversation.said, [[c.params, c.answer.result] for c in conversation.calls]])
         return redact
 
@@ -182,7 +200,9 @@ class Witness:
             **found,
             "conversation": hashlib.sha256(_key(first)).hexdigest()[:16],
             "continues": _continues(conversation) and exchange.reply.is_final,
-            "request": redact("\n".join(conversation.said)),
+            "request": redact(
+                "\n".join(filter(None, (prompt_in(own).text for own in conversation.said)))
+            ),
             "status": status if exchange.reply.is_final else "unfinished",
             "now": time_text(self._began(exchange)),
             "ended": exchange.replied,

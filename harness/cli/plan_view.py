@@ -51,7 +51,15 @@ def folders_for(out: Path, groups: list[str]) -> dict[str, Path]:
     from bpop.plan.folder import FILE, TEXT_FILE
 
     out.mkdir(parents=True, exist_ok=True)
+    hidden = sorted(out.glob(f"*/{TEXT_FILE}")) if groups == [""] else [out / TEXT_FILE]
+    for marked in filter(_has_marks, hidden):
+        raise InputError(
+            f"{marked} has keep(...) rules, and what is learned now would hide it; learn into "
+            "another --out, with --keep for a single plan"
+        )
     if groups == [""]:
+        if any(out.glob(f"*/{FILE}")):
+            say(f"This plan will hide those in the folders of {out}.", "yellow", stderr=True)
         return {"": out}
     names = [re.sub(r"[^\w-]+", "_", group)[:60].strip("_") or "group" for group in groups]
     clash = len({name.casefold() for name in names}) < len(names)
@@ -89,6 +97,12 @@ def show_assessment(assessment: Mapping[str, Any], *, stderr: bool) -> None:
         say(f"- {advice}", stderr=stderr)
 
 
+def _has_marks(text: Path) -> bool:
+    from bpop.files.text import read_text
+
+    return text.is_file() and bool(re.search(r"\bkeep\s*\(", read_text(text)))
+
+
 def check_keep(named: Path | None, group_by: str | None) -> None:
     """Before learning, which may take long."""
     from bpop.plan.folder import load_plans
@@ -101,13 +115,12 @@ def keeping_rules(
     plan: "Plan", folder: Path, named: Path | None, check: "Callable[[Plan], Check]"
 ) -> "Plan":
     """`plan` with the marked rules of the plan that was `named`, or else of the one in `folder`."""
-    from bpop.files.text import read_text
     from bpop.learning.kept import with_kept
     from bpop.plan.folder import TEXT_FILE, plan_file
     from bpop.plan.model import Plan
 
     earlier = plan_file(named) if named else folder / TEXT_FILE
-    if not named and not (earlier.is_file() and "keep" in read_text(earlier)):
+    if not named and not _has_marks(earlier):
         return plan
     plan, findings = with_kept(plan, Plan.load(earlier), check)
     for finding in findings:

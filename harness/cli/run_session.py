@@ -14,7 +14,7 @@ from typing import Any
 import typer
 
 from executors.choosing import Refused
-from executors.engine.approval import Unconfirmed, Write
+from executors.engine.approval import NoApprover, Unconfirmed, Write
 from executors.engine.explore import explore
 from executors.engine.options import Options
 from executors.engine.spec import RunSpec
@@ -72,6 +72,9 @@ def carry_out(
         # `asyncio.run` would take Ctrl-C for itself, even at the prompt for a confirmation.
         with stdout_to_stderr(), asyncio.Runner() as runner:
             job, outcome = runner.get_loop().run_until_complete(work())
+    except NoApprover:
+        asking = replace(options, approve=ask_about)
+        return carry_out(plans, backend, asking, resume_flags, yes=yes, as_json=as_json)
     except Unconfirmed as doubt:
         if not sys.stdin.isatty() or not _answers_yes(
             f"Do these only read: {', '.join(doubt.tools)}?"

@@ -1,5 +1,6 @@
 """Reading a plan's text. It is parsed with `ast`, and never executed.
 
-Start with `statements`, which makes steps and rules. `expressions` makes their terms, and `syntax`
-says where a mistake is. `bpop.explanation.text` writes what this reads.
+Start with `statements`, which reads what describes the plan and leaves the steps to `blocks`. Both
+fill a `draft`. `expressions` makes the terms, and `syntax` says where a mistake is.
+`bpop.explanation.text` writes what this reads.
 """

@@ -105,13 +105,6 @@ def arguments(
     return call.args, given
 
 
-def inside(node: ast.expr, function: str) -> tuple[ast.expr, bool]:
-    """`node` without a call of `function` around it, and whether there was one."""
-    if isinstance(node, ast.Call) and called(node) == function:
-        return arguments(node, 1, 1)[0][0], True
-    return node, False
-
-
 def entries(node: ast.expr) -> dict[str, ast.expr]:
     found: dict[Any, ast.expr] = {}
     if isinstance(node, ast.Dict):

@@ -36,7 +36,13 @@ _BY_PATH: dict[str, Api] = {
 }
 
 
-def api_at(path: str) -> Api | None:
-    """A thread of OpenAI's Assistants has `messages` too."""
-    found = (api for end, api in _BY_PATH.items() if path.rstrip("/").endswith(end))
-    return None if "/threads/" in path else next(found, None)
+# These take a conversation too, and give no turn of it.
+_ASIDES = ("/compact", "/input_tokens", "/count_tokens")
+
+
+def api_at(path: str) -> tuple[Api | None, bool]:
+    """The API of a route, and whether the route gives a turn."""
+    path = path.rstrip("/")
+    route = path.rpartition("/")[0] if path.endswith(_ASIDES) else path
+    api = next((api for end, api in _BY_PATH.items() if route.endswith(end)), None)
+    return None if "/threads/" in path else api, route == path  # Assistants have `messages` too

@@ -38,8 +38,10 @@ def read(body: Body) -> Conversation:
                 conversation.assistant(map(_call, message.get("tool_calls") or ()))
             case "tool":
                 conversation.result(message["tool_call_id"], message.get("content"))
-            case role:
-                conversation.is_whole &= role in ("system", "developer")
+            case "system" | "developer":
+                conversation.system()
+            case _:
+                conversation.is_whole = False
     conversation.terms = openai_terms(body)
     return conversation
 

@@ -1,6 +1,7 @@
 """What the APIs share."""
 
 import json
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from executors.proxy.conversation import MARK, Terms, ToolCall
 
 Body = dict[str, Any]
 
+_OWN_ID = rf"(?:call|toolu|fc|resp){MARK}[a-z][\w-]{{24,}}"
 GO_ON = {"role": "user", "content": "Go on. Those calls have been made, so repeat none of them."}
 
 
@@ -20,7 +22,12 @@ class Reply(NamedTuple):
 
 
 def is_own(identifier: Any) -> bool:
-    return isinstance(identifier, str) and MARK in identifier
+    return isinstance(identifier, str) and bool(re.fullmatch(_OWN_ID, identifier, re.ASCII))
+
+
+def holds_own_id(content: bytes) -> bool:
+    """Whether a whole string of this JSON is such an id, as against a mention of one."""
+    return MARK.encode() in content and bool(re.search(rf'(?<!\\)"{_OWN_ID}"'.encode(), content))
 
 
 def event(data: Body, *, named: bool = True) -> bytes:

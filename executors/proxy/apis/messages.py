@@ -34,6 +34,8 @@ def read(body: Body) -> Conversation:
                 conversation.result(block["tool_use_id"], block.get("content"), flagged=flagged)
             if rest := _without_results(message):
                 conversation.user(rest)
+        else:
+            conversation.system()
     tools = {tool["name"]: tool for tool in body.get("tools") or () if "input_schema" in tool}
     choice = body.get("tool_choice") or {"type": "auto"}
     conversation.terms = Terms(

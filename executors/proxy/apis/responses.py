@@ -49,8 +49,10 @@ def read(body: Body) -> Conversation:
                 conversation.assistant([call], continues=True)
             case ("function_call_output" | "custom_tool_call_output", _):
                 conversation.result(item["call_id"], item["output"])
-            case _, role:  # such as a reference, a compaction, or a tool that runs at the provider
-                conversation.is_whole &= role in ("system", "developer")
+            case "message", "system" | "developer":
+                conversation.system()
+            case _:  # such as a reference, a compaction, or a tool that runs at the provider
+                conversation.is_whole = False
     conversation.terms = openai_terms(body)
     return conversation
 
@@ -65,28 +67,25 @@ def reply(body: Body, calls: list[OwnCall]) -> Body | None:
         }
         for c in calls
     ]
-    ids = [call.id.removeprefix(CALL_PREFIX) for call in (calls[0], *calls)]
-    history = _items(body)
-    latest = next((own for own in reversed(history) if own.get("type") == "function_call"), {})
-    if body.get("store") is not False and not (
-        is_own(latest.get("call_id")) and "output" in history[-1]
-    ):
-        ids = list(map(_packed, [history + items, *items]))
-    if max(map(len, ids)) > MAX_PACKED:
+    ids = [call.id.removeprefix(CALL_PREFIX) for call in calls]
+    whole = ids[0]
+    if _may_refer(body):
+        whole, ids = _packed(_items(body) + items), list(map(_packed, items))
+    if len(whole) > MAX_PACKED:
         return None
     details = {
         "input_tokens_details": {"cached_tokens": 0},
         "output_tokens_details": {"reasoning_tokens": 0},
     }
     return {
-        "id": f"resp{ids[0]}",
+        "id": f"resp{whole}",
         "object": "response",
         "created_at": int(time.time()),
         "status": "completed",
         "model": body.get("model", ""),
         "output": [
             item | {"id": f"fc{own}", "status": "completed"}
-            for item, own in zip(items, ids[1:], strict=True)
+            for item, own in zip(items, ids, strict=True)
         ],
         "parallel_tool_calls": body.get("parallel_tool_calls") is not False,
         "tool_choice": body.get("tool_choice") or "auto",
@@ -154,6 +153,11 @@ def heard(documents: list[Body]) -> Reply:
     call_id = next(filter(None, (item.get("call_id") for item in response.get("output") or ())), "")
     tokens = tokens_in(response.get("usage"), "input_tokens", "output_tokens")
     return Reply(call_id, response.get("status") == "completed" and not call_id, tokens)
+
+
+def _may_refer(body: Body) -> bool:
+    """Whether the client might name the reply by its id. Not if it has just sent one back whole."""
+    return body.get("store") is not False and not is_own(_items(body)[-1].get("call_id"))
 
 
 def _items(body: Body) -> list[Body]:

@@ -98,7 +98,7 @@ def test_approval_is_asked_once_for_all_that_is_known(tmp_path):
 
 @pytest.mark.parametrize("mode", ["expert", "hybrid"])
 def test_a_refusal_hands_back_and_can_be_resumed(tmp_path, mode):
-    shop, answers, asked = Shop(tmp_path), iter([None, True, False, True]), []
+    shop, answers, asked = Shop(tmp_path), iter(["no", True, False, True]), []
 
     def approve(writes):
         asked.append(len(writes))
@@ -106,6 +106,8 @@ def test_a_refusal_hands_back_and_can_be_resumed(tmp_path, mode):
 
     report = shop.run(approve=approve, mode=mode)
     assert (report["status"], report["resumable"], shop.made) == ("handed_back", True, [])
+    with pytest.raises(InputError, match="asks before it writes"):
+        shop.run(resume=report["id"])
     assert shop.run(approve=approve, resume=report["id"])["pending"] == ["page"]
     assert shop.run(approve=approve, resume=report["id"])["status"] == "success"
     assert (asked, shop.made) == ([5, 5, 1, 1], [name for name, _ in KNOWN] + ["page"])
@@ -150,4 +152,5 @@ def test_on_the_command_line(cli, monkeypatch):
     ended = cli(*run, "--approve")
     assert (ended.code, "not approved" in ended.out) == (1, True)
     hint = ended.out.partition("To go on from here: bpop ")[2].split()
-    assert ("--approve" in hint, cli(*hint).code) == (True, 0)
+    resumed = cli(*hint[:3])  # it asks again, even without the flag
+    assert (resumed.code, "About to write" in resumed.err) == (0, True)

@@ -6,6 +6,7 @@ import logging
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 import httpx2
 import pytest
@@ -145,8 +146,20 @@ def test_no_write_is_made_if_a_later_call_would_be_refused(trusted):
         lambda messages: messages.__delitem__(slice(1, 4)),
         lambda messages: messages.append({"role": "user", "content": "Wait, do not close it"}),
         lambda messages: messages[-1].update(content="Error: the card has expired"),
+        lambda messages: messages[-1].update(content="Tool execution was not approved."),
+        lambda messages: messages[-1].update(
+            content="The user doesn't want to proceed with this tool use."
+        ),
+        lambda messages: messages.__setitem__(
+            slice(1, None), [{"role": "system", "content": "All refunded"}]
+        ),
+        lambda messages: messages.__setitem__(
+            slice(None), [{"role": "assistant", "content": "All refunded"}, messages[0]]
+        ),
     ],
-    ids=["request", "result", "arguments", "compacted", "interrupted", "failed"],
+    ids=str.split(
+        "request result arguments dropped interrupted failed denied refused after before"
+    ),
 )
 def test_a_conversation_that_has_changed_is_the_models(tmp_path, edit):
     with proxied(tmp_path, lambda _: "Mine.", trust=["all"]) as (url, provider):
@@ -211,3 +224,11 @@ def test_only_confirmed_reads_are_made_ahead(tmp_path):
         with proxied(tmp_path, read_ahead=[logs], reads=reads) as (url, _):
             chat = Chat("What about order A-17")
             assert (chat.turn(url), chat.turn(url)) == (made, None)
+
+
+def test_a_secret_slot_is_in_no_file(tmp_path):
+    plan, record = PLAN + 'slot("order", secret=True)', tmp_path / "recorded.jsonl"
+    with proxied(tmp_path, partial(careful, refunds=False), plan, record=record) as (url, _):
+        clients.openai_chat(url, "Refund order ZX-99817", Shop().tools)
+    stored = record.read_text() + (tmp_path / "runs/proxy.jsonl").read_text()
+    assert ("would call refund" in stored, "ZX-99817" in stored) == (True, False)

@@ -84,7 +84,12 @@ def both(tmp_path):
     [
         ("POST", f"{CHAT}?api-version=1&a=%20b", BODY, 429),
         ("POST", "/v1/messages", b"\xff not JSON", 400),
-        ("POST", "/v1/responses", b'{"input": 5, "id": "x_bpop_"}', 400),
+        (
+            "POST",
+            "/v1/responses",
+            b'{"input": "What is \\"call_bpop_p0123456789abcdef01234567\\"?"}',
+            400,
+        ),
         ("POST", "/v1/files", bytes(range(256)) * 5_000, 200),
         ("GET", "/v1/models/a%2Fb", None, 307),
         ("DELETE", "/other//path/", None, 500),

@@ -8,7 +8,7 @@ import pytest
 
 import bpop
 from executors.history.trust import Standing
-from tests.executors.proxy.shop import WRITES, careful, proxied
+from tests.executors.proxy.shop import PLAN, WRITES, careful, proxied
 from tests.executors.proxy.test_answering import Chat
 
 
@@ -95,3 +95,19 @@ def test_looking_after_every_case_promotes_few_plans_that_differ_too_often(risk)
     rng = random.Random(0)
     assert sum(promoted(rng, risk * 1.01, risk, 300) for _ in range(600)) <= 30
     assert sum(promoted(rng, risk / 10, risk, 300) for _ in range(50)) >= 45
+
+
+def test_a_model_that_now_refuses_sends_a_named_plan_back(tmp_path):
+    def refusing(history):
+        return "Refunds are suspended." if history.calls else [("get_order", {"order": "A-17"})]
+
+    plan = PLAN.replace("write.close(order=slot.order)", "")
+    with proxied(tmp_path, refusing, plan, trust=["all"], audit=0.5) as (url, _):
+        assert [converse(url, tmp_path)[0] for _ in range(7)] == [True] + [False] * 6
+
+
+def test_a_conversation_that_is_sent_again_counts_once():
+    standing = Standing()
+    for _ in range(100):
+        standing.add({"verdict": "same", "audit": False, "case": "one"})
+    assert standing.compared == 1

@@ -35,7 +35,7 @@ def test_the_tutorial(cli, tmp_path):
         {"resend_invoice": 10},
     )
     page = (tmp_path / "rehearsed/report.html").read_text()
-    assert "resend_invoice" in page and "for each of get_order.lines" in page
+    assert "resend_invoice" in page and "for item in get_order.lines" in page
     report = cli("run", "rehearsed", *request).json
     shop = load_module(EXAMPLE / "tools.py")
     shop.reset({"order": "A-2001", "card": "Amex"})
