@@ -112,9 +112,12 @@ def _convergence(whose: str, cells: pd.DataFrame) -> str:
     if doubtful.empty:
         return line
     timed_out = doubtful.note.str.contains("time budget").sum()
+    settled = doubtful.note.str.contains("plan settled").sum()
+    early = f"{settled} stopped once the plan had settled, " if settled else ""
     return (
-        f"{line} NOT converged: {timed_out} ran out of time and {len(doubtful) - timed_out} out"
-        f" of iterations (worst R-hat {doubtful.rhat.max():.3f}); results.csv says which."
+        f"{line} NOT converged: {early}{timed_out} ran out of time and"
+        f" {len(doubtful) - timed_out - settled} out of iterations"
+        f" (worst R-hat {doubtful.rhat.max():.3f}); results.csv says which."
     )
 
 

@@ -11,7 +11,8 @@ from bpop.inference.latent.positions import Point
 from bpop.inference.sampling import Sampling
 from bpop.inference.settings import SAMPLER_VERSION
 
-FORMAT = 2  # adds chains that hold `parents`, a graph, in place of a `position`
+# 2 adds chains that hold `parents`, a graph, in place of a `position`; 3 adds their `hyper`.
+FORMAT = 3
 
 
 def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
@@ -50,4 +51,7 @@ def load_checkpoint(path: PathLike) -> Sampling:
         )
 
     chains = tuple(chain(number, **stored) for number, stored in enumerate(header["chains"]))
-    return Sampling(chains, header["warm_up"], header["milestone"], header["seconds"])
+    warm_up = header["warm_up"]
+    if isinstance(chains[0].point, Graph) and header["sampler_version"] < SAMPLER_VERSION:
+        warm_up = max(warm_up, header["sweeps"])  # its draws so far are under another prior
+    return Sampling(chains, warm_up, header["milestone"], header["seconds"])

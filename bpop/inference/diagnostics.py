@@ -7,18 +7,21 @@ from typing import Any, Literal
 import numpy as np
 
 from bpop.inference.bits import Bits, Floats, unpack
+from bpop.inference.estimate import estimate
 from bpop.inference.latent.metropolis import VARIABLES
+from bpop.traces.log import Log
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_DISAGREEMENT = 0.25
+MAX_UNSETTLED = 0.02  # the share of a plan's edges that endless sampling may still replace
 # ρ and the number of dimensions describe the embedding, of which an order has many. They are
 # reported, but the verdict rests on the order and on the parameters of the likelihood.
 DECIDING = ("log_likelihood", "relations", "beta", "epsilon")
 MAX_JUDGED = 5_000  # draws per chain; more would take longer to rank than to draw
 STUCK = 100.0  # stands for the infinite R̂ of chains that each hold still at different values
 
-Stop = Literal["converged", "iterations", "time", "interrupted"]
+Stop = Literal["converged", "settled", "iterations", "time", "interrupted"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,12 @@ class Diagnostics:
         )
         if self.converged:
             return f"Converged after {self.iterations:,} iterations per chain: {figures}."
+        if self.stopped == "settled":
+            return (
+                f"The plan settled after {self.iterations:,} iterations per chain: more would "
+                f"change about {MAX_UNSETTLED:.0%} of its edges at most. The chains have NOT "
+                f"converged: {figures}. For finer probabilities, give a number of iterations."
+            )
         cause = {
             "iterations": f"its {self.iterations:,} iterations ended",
             "time": f"the time budget ended, after {self.seconds:.0f} s",
@@ -74,6 +83,18 @@ def diagnose(
     return Diagnostics(
         converged, stopped, rhat, ess, disagreement, chains, iterations, seconds, variables
     )
+
+
+def settled(log: Log, orders: Bits) -> bool:
+    """Whether half of the chains give the plan that the others do. A lone chain is cut in two.
+
+    Some pair always sits on a threshold, so a few edges may differ. The plan from all the draws is
+    about half as far from that of an endless run as the two halves are from each other.
+    """
+    halves = _halves(np.concatenate(orders))
+    one, other = (estimate(log, pair_probabilities(half)).cover for half in halves)
+    apart = (one ^ other).sum() / max(one.sum() + other.sum(), 1)
+    return bool(apart / 2 <= MAX_UNSETTLED)
 
 
 def pair_probabilities(orders: Bits) -> Floats:

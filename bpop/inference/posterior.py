@@ -17,7 +17,7 @@ from bpop.order import PartialOrder
 from bpop.plan.model import Edge, Evidence, Knowledge, Plan
 from bpop.traces.log import Log
 
-FORMAT = 3  # the newest; a posterior has the format that its plan would
+FORMAT = 3  # the newest; a posterior has its plan's format, or 3 if it stopped as settled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,10 +104,10 @@ class Posterior:
         return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, labels)})
 
     def save(self, path: PathLike) -> None:
-        log = self.log
+        log, settled = self.log, self.diagnostics.stopped == "settled"
         header = {
             "kind": "posterior",
-            "format": self.knowledge.least_format,
+            "format": max(self.knowledge.least_format, 3 if settled else 1),
             "actions": self.actions,
             "variables": VARIABLES,
             "settings": asdict(self.settings),

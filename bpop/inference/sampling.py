@@ -1,8 +1,8 @@
-"""Running several chains until they converge, or until their iterations or time run out.
+"""Running several chains until they converge or the plan settles, or their iterations or time end.
 
 `Sampling` is a value too. `proceed` takes it a fraction of a second further, so a caller can stop,
-show progress or write a checkpoint between any two calls. Convergence is checked at fixed numbers
-of sweeps, so a seed gives one result on any machine unless the time budget cuts in.
+show progress or write a checkpoint between any two calls. The draws are judged at fixed numbers of
+sweeps, so a seed gives one result on any machine unless the time budget cuts in.
 """
 
 import math
@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpop.inference import jams
+from bpop.inference.bits import Bits
 from bpop.inference.chain import Chain, Problem, advance, new_chain
-from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose, statistics
+from bpop.inference.diagnostics import MIN_ESS, Diagnostics, Stop, diagnose, settled, statistics
 from bpop.inference.graph import sampler as graph
 from bpop.inference.latent import tuned
 from bpop.inference.posterior import Posterior
@@ -27,6 +28,9 @@ STEP_SECONDS = 0.25
 CHECK_GROWTH = 1.2
 LEAST_SWEEPS = 16
 CHEAP_WORK = 500_000  # small problems get about this many iterations, needed or not
+PATIENCE = (
+    2_000_000  # iterations that `graph` chains get to converge, before a settled plan will do
+)
 
 Mapper = Callable[[Callable[[Chain], Chain], Iterable[Chain]], Iterable[Chain]]
 
@@ -48,9 +52,12 @@ def sample(
     log: Log, settings: Settings, on_progress: Callable[[float], object] | None = None
 ) -> Posterior:
     """Infer on this machine's cores, reporting the share done. Ctrl-C returns what there is."""
-    problem = Problem(log, settings)
+    return solve(Problem(log, settings), on_progress)
+
+
+def solve(problem: Problem, on_progress: Callable[[float], object] | None = None) -> Posterior:
     sampling = begin(problem)
-    with ThreadPoolExecutor(min(settings.chains, os.cpu_count() or 1)) as threads:
+    with ThreadPoolExecutor(min(problem.settings.chains, os.cpu_count() or 1)) as threads:
         try:
             while not sampling.stopped:
                 sampling = proceed(problem, sampling, threads.map)
@@ -70,7 +77,9 @@ def begin(problem: Problem) -> Sampling:
         sweeps = max(math.ceil(settings.iterations / problem.sweep_length), LEAST_SWEEPS)
         return Sampling(chains, warm_up=sweeps // 2, milestone=sweeps)
     if settings.sampler == "graph":
-        return Sampling(chains, graph.WARM_UP, milestone=graph.WARM_UP + MIN_ESS)
+        patience = math.ceil(PATIENCE / problem.sweep_length)
+        first = min(max(patience, 2 * graph.WARM_UP), 2 * graph.WARM_UP + MIN_ESS)
+        return Sampling(chains, max(graph.WARM_UP, first // 3), milestone=first)
     warm_up = tuned.warm_up_length(problem.size) // problem.sweep_length
     cheap = CHEAP_WORK // (problem.sweep_length + len(problem.steps.runs))
     return Sampling(chains, warm_up, milestone=warm_up + max(warm_up // 2, MIN_ESS, cheap))
@@ -103,12 +112,12 @@ def run_on(problem: Problem, sampling: Sampling, most_iterations: int) -> Sampli
 
 def finish(problem: Problem, sampling: Sampling) -> Posterior:
     history = np.stack([chain.history.values for chain in sampling.chains])
-    orders = np.stack([chain.history.orders[_kept(problem, sampling)] for chain in sampling.chains])
+    orders = _orders(problem, sampling)
     return Posterior(problem.log, problem.settings, _diagnose(problem, sampling), history, orders)
 
 
 def share_done(problem: Problem, sampling: Sampling) -> float:
-    """Of the iterations or the time budget. Convergence may end the run sooner."""
+    """Of the iterations or the time budget. Converging or settling may end the run sooner."""
     if problem.settings.iterations:
         return sampling.sweeps / sampling.milestone
     return min(1.0, sampling.seconds / problem.budget)
@@ -122,6 +131,10 @@ def _check(problem: Problem, sampling: Sampling) -> Sampling:
         return replace(sampling, stopped="iterations")
     if _diagnose(problem, sampling).converged:
         return replace(sampling, stopped="converged")
+    patient = sampling.sweeps * problem.sweep_length < PATIENCE
+    may_settle = problem.settings.sampler == "graph" and not patient
+    if may_settle and settled(problem.log, _orders(problem, sampling)):
+        return replace(sampling, stopped="settled")
     return _try_again(problem, sampling, share_done(problem, sampling))
 
 
@@ -153,11 +166,15 @@ def _kept(problem: Problem, sampling: Sampling) -> slice:
     return slice(min(math.ceil(burn_in / problem.stride(sampling.sweeps)), held - 1), None)
 
 
+def _orders(problem: Problem, sampling: Sampling) -> Bits:
+    return np.stack([chain.history.orders[_kept(problem, sampling)] for chain in sampling.chains])
+
+
 def _diagnose(problem: Problem, sampling: Sampling) -> Diagnostics:
     kept = _kept(problem, sampling)
     diagnostics = diagnose(
         np.stack([chain.history.values[kept] for chain in sampling.chains]),
-        np.stack([chain.history.orders[kept] for chain in sampling.chains]),
+        _orders(problem, sampling),
         stopped=sampling.stopped or "converged",
         iterations=sampling.sweeps * problem.sweep_length,
         seconds=sampling.seconds,

@@ -5,7 +5,7 @@ from typing import Literal
 
 from bpop.errors import InputError, unknown
 
-SAMPLER_VERSION = 1  # raise it whenever `advance` would give another chain: results are keyed by it
+SAMPLER_VERSION = 2  # raise it whenever `advance` would give another chain: results are keyed by it
 MAX_ACTIONS = 1_000
 SAMPLERS = ("tuned", "paper")  # those of the paper's model
 ALL_SAMPLERS = (*SAMPLERS, "graph", "auto")
@@ -19,7 +19,7 @@ class Settings:
     utility: str = "successor"  # `graph` is always uniform
     dimensions: int | None = None  # fixes K
     chains: int = 4
-    iterations: int | None = None  # per chain, half of them burn-in; None runs until converged
+    iterations: int | None = None  # per chain, half of them burn-in; None runs until it settles
     seconds: float | None = None  # the budget when `iterations` is None; by default, set by size
     seed: int = 0
 

@@ -50,13 +50,19 @@ class Log:
         return ([self.actions[index] for index in order] for order in self.orders)
 
 
+def positions(orders: Sequence[Sequence[int]], size: int) -> NDArray[np.float32]:
+    """[order, action]: where it stands. One that is absent has NaN, which compares false."""
+    position = np.full((len(orders), size), np.nan, dtype=np.float32)
+    for row, order in zip(position, orders, strict=True):
+        row[list(order)] = np.arange(len(order))
+    return position
+
+
 def count_before(
     orders: Sequence[Sequence[int]], weights: NDArray[np.float64], size: int
 ) -> NDArray[np.float64]:
     """The total weight of the `orders` that hold i ahead of j, for every pair."""
-    position = np.full((len(orders), size), np.nan, dtype=np.float32)  # absent compares false
-    for row, order in zip(position, orders, strict=True):
-        row[list(order)] = np.arange(len(order))
+    position = positions(orders, size)
     before = np.zeros((size, size))
     for action in range(size):
         before[action] = weights @ (position[:, [action]] < position)

@@ -8,26 +8,33 @@ meets, and calibrates the screen. After that, every move leaves the posterior in
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from bpop.errors import InputError
-from bpop.inference.bits import Bits, common, copy, is_empty, members, words_for
-from bpop.inference.graph import frontier, prior
+from bpop.inference.bits import Bits, Floats, common, copy, is_empty, members, unpack, words_for
+from bpop.inference.graph import frontier, hyperprior, prior
 from bpop.inference.graph.candidates import Candidates, candidates_of
 from bpop.inference.graph.dag import PARENTS, Dag, close, empty_dag, flip_edge, has_edge, leads
 from bpop.inference.graph.frontier import Frontiers, Runs
+from bpop.inference.graph.lanes import LANES
 from bpop.inference.graph.moves import Edges, Edit, new_edit, propose
-from bpop.inference.graph.screen import Screen, calibrate, guess
+from bpop.inference.graph.screen import Screen, calibrate, guess, new_screen
 from bpop.inference.jit import compiled, inlined, kernel
-from bpop.inference.latent.metropolis import Draws, Free, Schedule
+from bpop.inference.latent.metropolis import Draws, Free, Schedule, new_draws
 from bpop.inference.latent.moves import accepts
+from bpop.inference.latent.priors import EPSILON_SHAPES
+from bpop.inference.latent.start import FIRST_EPSILON
+from bpop.order import Relation
 from bpop.traces.log import Log
 
 MAX_CELLS = 10_000_000  # distinct runs times actions
-WARM_UP = 200  # sweeps, for a run that is given no length
+WARM_UP = 100  # sweeps at least, for a run that is given no length
+SURVEY = 62  # sweeps, of which the second half gives an odd number of draws
 EPSILON_MOVES = 3  # per sweep
 FEW_RUNS = 10  # chains move freely under the likelihood of this many
 ANNEALING_SHARE = 0.75  # of warm-up
@@ -38,19 +45,21 @@ class Graph(NamedTuple):
 
     parents: Bits
     epsilon: float
+    hyper: Sequence[float] = hyperprior.FIRST
 
 
 class Model(NamedTuple):
     """What the chains read of a log."""
 
     runs: Runs
-    kinds: prior.Kinds
+    prior: prior.Prior
     candidates: Candidates
 
 
 class State(NamedTuple):
     dag: Dag
     degrees: prior.Degrees
+    hyper: Floats
     frontiers: Frontiers
     screen: Screen
     candidates: Candidates
@@ -65,7 +74,42 @@ def model_of(log: Log) -> Model:
             f"{MAX_CELLS // size:,} for {size} actions; use a sample of the runs"
         )
     runs = frontier.runs_of(log)
-    return Model(runs, prior.kinds_of(log.actions), candidates_of(runs))
+    kinds, candidates = prior.kinds_of(log.actions), candidates_of(runs)
+    plain = prior.Prior(kinds, np.zeros(size, dtype=np.int64), plain=True)
+    depth = survey(Model(frontier.runs_of(_sample_of(log)), plain, candidates))
+    return Model(runs, prior.Prior(kinds, depth), candidates)
+
+
+def survey(model: Model) -> prior.Numbers:
+    """Each action's median depth in one short chain. Its seed is fixed, so the log decides.
+
+    An action's latest parent shows in the runs far better than its others do, so depths are found
+    under the plain prior, and long before the edges are.
+    """
+    size, rng = len(model.prior.depth), np.random.default_rng(0)
+    draws, free = new_draws(SURVEY, size), Free(beta=False, epsilon=True, dimensions=False)
+    schedule = Schedule(0, SURVEY // 2, sweep_length(size))
+    run(model, no_edges(size, FIRST_EPSILON), new_screen(model.runs), rng, free, schedule, draws)
+    depths = [_depths(unpack(order, size)) for order in draws.orders[SURVEY // 2 :]]
+    return np.asarray(np.median(depths, axis=0), dtype=np.int64)
+
+
+def _sample_of(log: Log) -> Log:
+    """As many of the runs as one SIMD value holds, from all through the log."""
+    kept = np.unique(np.linspace(0, len(log.orders), LANES, endpoint=False).astype(int))
+    kept = kept[: len(log.orders)]
+    return replace(log, orders=tuple(log.orders[run] for run in kept), weights=log.weights[kept])
+
+
+def _depths(closure: Relation) -> prior.Numbers:
+    """
+    >>> _depths(np.array([[0, 0, 0], [1, 0, 1], [1, 0, 0]], dtype=bool)).tolist()
+    [2, 0, 1]
+    """
+    depth = np.zeros(len(closure), dtype=np.int64)
+    for action in np.argsort(closure.sum(axis=0)):  # an ancestor has fewer ancestors
+        depth[action] = depth[closure[:, action]].max(initial=-1) + 1
+    return depth
 
 
 def no_edges(size: int, epsilon: float) -> Graph:
@@ -87,27 +131,39 @@ def run(
     draws: Draws,
 ) -> Graph:
     """Fill `draws`, one per sweep, and return the last state."""
-    dag, degrees = empty_dag(len(graph.parents)), prior.empty_degrees(model.kinds)
     state = State(
-        dag, degrees, frontier.empty_frontiers(model.runs), screen, model.candidates, new_edit()
+        empty_dag(len(graph.parents)),
+        prior.empty_degrees(model.prior),
+        np.array(graph.hyper),
+        frontier.empty_frontiers(model.runs),
+        screen,
+        model.candidates,
+        new_edit(),
     )
-    epsilon = _run(state, graph, rng, free, schedule, draws)
-    return Graph(dag.neighbours[PARENTS].copy(), epsilon)
+    epsilon = _run(state, graph.parents, graph.epsilon, rng, free, schedule, draws)
+    return Graph(state.dag.neighbours[PARENTS].copy(), epsilon, tuple(state.hyper.tolist()))
 
 
 @kernel
 def _run(
-    state: State, graph: Graph, rng: Generator, free: Free, schedule: Schedule, draws: Draws
+    state: State,
+    parents: Bits,
+    epsilon: float,
+    rng: Generator,
+    free: Free,
+    schedule: Schedule,
+    draws: Draws,
 ) -> float:
-    _restore(state, graph)
-    epsilon = graph.epsilon
+    _restore(state, parents, epsilon)
     for draw in range(len(draws.values)):
         sweep, power = schedule.done + draw, 1.0
         if sweep < schedule.warm_up:
             power = _annealed(state.frontiers.runs, sweep / schedule.warm_up)
             calibrate(state.screen, state.frontiers, epsilon, power)
-        if len(graph.parents) > 1:
+        if len(parents) > 1:
             _move_edges(state, rng, epsilon, power, schedule.iterations)
+        if not state.degrees.prior.plain:
+            hyperprior.move(state.degrees, state.dag, state.hyper, rng)
         fit = frontier.log_likelihood(state.frontiers, epsilon)
         if free.epsilon:
             epsilon, fit = _move_epsilon(state.frontiers, rng, epsilon, fit)
@@ -116,13 +172,14 @@ def _run(
 
 
 @compiled
-def _restore(state: State, graph: Graph) -> None:
-    for child in range(len(graph.parents)):
+def _restore(state: State, parents: Bits, epsilon: float) -> None:
+    hyperprior.adopt(state.degrees, state.dag, state.hyper)
+    for child in range(len(parents)):
         frontier.mark_stale(state.frontiers, child)
-        for parent in members(graph.parents[child]):
+        for parent in members(parents[child]):
             _flip(state, parent, child)
     frontier.retime(state.frontiers, state.dag)
-    frontier.shift(state.frontiers, graph.epsilon)
+    frontier.shift(state.frontiers, epsilon)
     frontier.settle(state.frontiers, True)
 
 
@@ -201,7 +258,7 @@ def _move_epsilon(
     frontiers: Frontiers, rng: Generator, epsilon: float, fit: float
 ) -> tuple[float, float]:
     """Walk on the log-odds of ε, in strides that suit the number of slips. Returns ε and `fit`."""
-    slipping, keeping = prior.epsilon_shapes(len(frontiers.ready))
+    slipping, keeping = EPSILON_SHAPES
     reach = 4 / math.sqrt(1 + frontier.slips(frontiers))
     for _ in range(EPSILON_MOVES):
         odds = epsilon / (1 - epsilon) * math.exp(reach * (2 * rng.random() - 1))
