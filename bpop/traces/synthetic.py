@@ -1,6 +1,8 @@
-"""Synthetic runs of a known order, for experiments. Inference never imports this."""
+"""Synthetic orders, and runs of a known order, for experiments. Inference never imports this."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from string import ascii_lowercase
 
 import numpy as np
 from numpy.random import Generator
@@ -14,6 +16,7 @@ Run = tuple[str, ...]
 MAX_DRAWS = 20_000
 COMPLETION_BONUS = 5
 HABIT_SPREAD = 1.5
+BAND = 12
 
 
 def random_order(size: int, density: float, rng: Generator) -> PartialOrder:
@@ -21,6 +24,79 @@ def random_order(size: int, density: float, rng: Generator) -> PartialOrder:
     shuffle = rng.permutation(size)
     relation = np.triu(rng.random((size, size)) < density, 1)[np.ix_(shuffle, shuffle)]
     return PartialOrder.from_relation([f"step_{n:03}" for n in range(size)], relation)
+
+
+def banded_order(size: int, rng: Generator) -> PartialOrder:
+    """Each action draws a parent twice from the dozen before it. Each dozen shares a name."""
+    edges = [
+        (parent, child)
+        for child in range(1, size)
+        for parent in rng.integers(max(child - BAND, 0), child, 2)
+    ]
+    return _named([_stage(action // BAND) for action in range(size)], edges, rng)
+
+
+def layered_order(size: int, rng: Generator) -> PartialOrder:
+    """√size layers of uneven width, each with a name. Parents are 1 to 3 of the layer above."""
+    count = round(size**0.5)
+    layer = np.sort(np.r_[:count, rng.integers(0, count, size - count)])
+    edges = [
+        (parent, child)
+        for child in range(size)
+        for parent in rng.permutation(np.flatnonzero(layer == layer[child] - 1))[
+            : rng.integers(1, 4)
+        ]
+    ]
+    return _named([_stage(own) for own in layer], edges, rng)
+
+
+def series_parallel_order(size: int, rng: Generator) -> PartialOrder:
+    """Blocks in series, and 2 to 5 side by side between a fork and a join. Names tell the role."""
+    roles, edges = ["step"] * size, []
+
+    def build(first: int, end: int) -> None:  # its actions run from `first` to `end` − 1
+        if end - first >= 4 and rng.random() < 0.5:
+            roles[first], roles[end - 1] = "fork", "join"
+            cuts = rng.permutation(np.arange(first + 2, end - 1))[: rng.integers(1, 5)]
+            for start, stop in pairwise([first + 1, *sorted(cuts), end - 1]):
+                edges.extend([(first, start), (stop - 1, end - 1)])
+                build(start, stop)
+        elif end - first >= 2:
+            cut = int(rng.integers(first + 1, end))
+            edges.append((cut - 1, cut))
+            build(first, cut)
+            build(cut, end)
+
+    build(0, size)
+    return _named(roles, edges, rng)
+
+
+def tree_order(size: int, rng: Generator, *, inward: bool = False) -> PartialOrder:
+    """Each action hangs from any earlier one. Names tell how far from the root.
+
+    The root comes first or, if the tree is `inward`, last.
+    """
+    level, edges = [0], []
+    for action in range(1, size):
+        hook = int(rng.integers(action))
+        level.append(level[hook] + 1)
+        edges.append((action, hook) if inward else (hook, action))
+    return _named([_stage(own) for own in level], edges, rng)
+
+
+def _stage(number: int) -> str:
+    """A name in letters, since numbers do not tell kinds apart."""
+    return "stage_" + "".join(ascii_lowercase[int(digit)] for digit in str(number))
+
+
+def _named(stems: list[str], edges: Iterable[tuple[int, int]], rng: Generator) -> PartialOrder:
+    """Listed and numbered at random, so that only the stems say anything."""
+    relation = np.zeros((len(stems), len(stems)), dtype=bool)
+    for edge in edges:
+        relation[edge] = True
+    shuffle = rng.permutation(len(stems))
+    names = [f"{stems[action]}_{number}" for number, action in enumerate(shuffle)]
+    return PartialOrder.from_relation(names, relation[np.ix_(shuffle, shuffle)])
 
 
 def random_habit(order: PartialOrder, rng: Generator) -> NDArray[np.float64]:

@@ -38,6 +38,35 @@ def sampler(
 
 
 @app.command()
+def prior(
+    family: Annotated[
+        list[str] | None, typer.Option(help="Only these shapes of graph, or wfcommons recipes.")
+    ] = None,
+    size: Annotated[
+        list[int] | None, typer.Option(min=4, max=1000, help="In place of 40, 100 and 250.")
+    ] = None,
+    only: Annotated[list[str] | None, typer.Option(help="Only named, unnamed or plain.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the graphs and their runs.")] = 0,
+    plot: Annotated[Path | None, typer.Option(help="Draw the calibration to this SVG.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """The graph prior beside the plain one: accuracy, calibration and time. About five minutes."""
+    from bpop.files.storage import write_file
+    from harness.bench import prior as bench
+
+    for stranger in set(family or ()) - set(bench.FAMILIES):
+        raise unknown("family", stranger, bench.FAMILIES)
+    for stranger in set(only or ()) - set(bench.CONTENDERS):
+        raise unknown("prior", stranger, bench.CONTENDERS)
+    accuracy, calibration = bench.compare_priors(
+        family or bench.FAMILIES, size or bench.SIZES, only or bench.CONTENDERS, seed, _announce
+    )
+    _show([accuracy, calibration], as_json)
+    if plot:
+        write_file(plot, bench.calibration_plot(calibration))
+
+
+@app.command()
 def executor(
     repeats: Annotated[int, typer.Option(min=1, help="Of each makespan.")] = 5,
     as_json: JsonFlag = False,

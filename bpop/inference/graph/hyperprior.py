@@ -72,8 +72,10 @@ def _try_urn(degrees: Degrees, choice: int, start: float) -> float:
             size += count
         each, unanimous = _log_rising(total, size), _log_rising(start, size)
         for side in (PARENTS, CHILDREN):
-            for count in degrees.drawn[side, own, :, choice]:
-                fit += (unanimous if count == size else _log_rising(start, count)) - each
+            for drawn in degrees.drawn[side, own]:
+                count = drawn[choice]
+                if drawn[0] + drawn[1] + drawn[2] + drawn[MANY]:  # the other kind has members
+                    fit += (unanimous if count == size else _log_rising(start, count)) - each
     return fit
 
 

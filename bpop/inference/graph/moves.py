@@ -33,6 +33,20 @@ def new_edit() -> Edit:
 
 @inlined
 def propose(dag: Dag, candidates: Candidates, rng: Generator, edit: Edit) -> float:
+    odds = _draw(dag, candidates, rng, edit)
+    if odds == 0:
+        return 0.0
+    forth = back = 1.0
+    for edge in edit.edges[: edit.length[0]]:
+        if has_edge(dag, edge[0], edge[1]):
+            back *= candidates.hearing[edge[0], edge[1]]
+        else:
+            forth *= candidates.hearing[edge[0], edge[1]]
+    return odds * back / forth if rng.random() < forth else 0.0
+
+
+@inlined
+def _draw(dag: Dag, candidates: Candidates, rng: Generator, edit: Edit) -> float:
     move = rng.random()
     if move < DEATH:
         return _death(dag, candidates, rng, edit)

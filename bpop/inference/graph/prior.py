@@ -95,7 +95,7 @@ def empty_degrees(prior: Prior) -> Degrees:
     held[ASSORTED] = held[~prior.kinds.common].any(axis=0)
     members = np.bincount(prior.kinds.of)
     drawn = np.zeros((2, count, count, MANY + 1), dtype=np.int32)
-    drawn[..., 0] = members[:, None]
+    drawn[..., 0] = np.outer(members, members > 0)
     drawn[:, ASSORTED, ASSORTED, 0] = members[~prior.kinds.common].sum()
     growth = np.tile(np.arange(size + MANY, dtype=np.float64), (2, 1))
     return Degrees(

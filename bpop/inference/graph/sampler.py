@@ -66,7 +66,7 @@ class State(NamedTuple):
     edit: Edit
 
 
-def model_of(log: Log) -> Model:
+def model_of(log: Log, *, plain: bool = False) -> Model:
     size = len(log.actions)
     if len(log.orders) * size > MAX_CELLS:
         raise InputError(
@@ -75,9 +75,11 @@ def model_of(log: Log) -> Model:
         )
     runs = frontier.runs_of(log)
     kinds, candidates = prior.kinds_of(log.actions), candidates_of(runs)
-    plain = prior.Prior(kinds, np.zeros(size, dtype=np.int64), plain=True)
-    depth = survey(Model(frontier.runs_of(_sample_of(log)), plain, candidates))
-    return Model(runs, prior.Prior(kinds, depth), candidates)
+    model = Model(runs, prior.Prior(kinds, np.zeros(size, dtype=np.int64), plain=True), candidates)
+    if plain:
+        return model
+    depth = survey(model._replace(runs=frontier.runs_of(_sample_of(log))))
+    return model._replace(prior=prior.Prior(kinds, depth))
 
 
 def survey(model: Model) -> prior.Numbers:
@@ -96,8 +98,8 @@ def survey(model: Model) -> prior.Numbers:
 
 def _sample_of(log: Log) -> Log:
     """As many of the runs as one SIMD value holds, from all through the log."""
-    kept = np.unique(np.linspace(0, len(log.orders), LANES, endpoint=False).astype(int))
-    kept = kept[: len(log.orders)]
+    count = len(log.orders)
+    kept = np.linspace(0, count - 1, min(count, LANES)).astype(int)
     return replace(log, orders=tuple(log.orders[run] for run in kept), weights=log.weights[kept])
 
 
