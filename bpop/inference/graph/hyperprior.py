@@ -64,17 +64,19 @@ def _try_urn(degrees: Degrees, choice: int, start: float) -> float:
     total = fit = 0.0
     for weight in urn:
         total += weight
+    size, each, unanimous = 0, 0.0, 0.0  # most urns are as large as the last, and unanimous
     for own in range(len(common)):
-        if not common[own]:
-            continue
-        size = 0
-        for count in degrees.drawn[PARENTS, own, own]:
-            size += count
-        each, unanimous = _log_rising(total, size), _log_rising(start, size)
-        for side in (PARENTS, CHILDREN):
-            for drawn in degrees.drawn[side, own]:
-                count = drawn[choice]
-                if drawn[0] + drawn[1] + drawn[2] + drawn[MANY]:  # the other kind has members
+        for other in range(len(common) if common[own] else 0):
+            for part in range(4):
+                drawn = degrees.drawn[part >> 1, own, other, part & 1]
+                count, draws = drawn[choice], drawn[0] + drawn[1] + drawn[2] + drawn[MANY]
+                if draws and draws != size:
+                    size, each, unanimous = (
+                        draws,
+                        _log_rising(total, draws),
+                        _log_rising(start, draws),
+                    )
+                if draws:
                     fit += (unanimous if count == size else _log_rising(start, count)) - each
     return fit
 

@@ -2,7 +2,8 @@
 
 For each pair of kinds, every action of the first draws its number of children in the second, and
 every action of the second its number of parents in the first. The choices are 0, 1, 2 and "many",
-and each list of draws is a Pólya urn: a choice grows likelier each time that it is made. Each edge
+and each list of draws is a Pólya urn: a choice grows likelier each time that it is made. Actions
+that have no such neighbours beyond them, as the last have no children, keep an urn apart. Each edge
 then draws how many depths it skips, and the loose ends at each depth are joined at random:
 
     p(graph) ∝ Π over pairs of kinds of
@@ -67,9 +68,10 @@ class Degrees(NamedTuple):
     prior: Prior
     weights: Weights
     held: NDArray[np.bool_]  # [kind, depth]: whether a member lies there
+    outermost: Counts  # [side, action, kind]: 1 where no member lies beyond it on that side
     degree: Counts  # [side, action, the neighbours' kind]
     nearest: Counts  # [action, the parents' kind]: those of its parents that lie just above it
-    drawn: Counts  # [side, kind, the neighbours' kind, choice]: how many actions made it
+    drawn: Counts  # [side, kind, the neighbours' kind, outermost, choice]: how many made it
     ends: Counts  # [side, kind, the neighbours' kind, depth]: the sum of the degrees there
 
 
@@ -93,15 +95,20 @@ def empty_degrees(prior: Prior) -> Degrees:
     held = np.zeros((count, depths), dtype=bool)
     held[prior.kinds.of, prior.depth] = True
     held[ASSORTED] = held[~prior.kinds.common].any(axis=0)
-    members = np.bincount(prior.kinds.of)
-    drawn = np.zeros((2, count, count, MANY + 1), dtype=np.int32)
-    drawn[..., 0] = np.outer(members, members > 0)
-    drawn[:, ASSORTED, ASSORTED, 0] = members[~prior.kinds.common].sum()
+    depth, kinds = prior.depth[:, None], prior.kinds
+    highest, lowest = held.argmax(axis=1), depths - 1 - held[:, ::-1].argmax(axis=1)
+    outermost = np.array([depth <= highest, depth >= lowest], dtype=np.int32)
+    drawn = np.zeros((2, count, count, 2, MANY + 1), dtype=np.int32)
+    side, action, other = np.nonzero(np.ones_like(outermost) * np.bincount(kinds.of))
+    np.add.at(drawn, (side, kinds.of[action], other, outermost[side, action, other], 0), 1)
+    for side, pooled in enumerate(outermost[:, ~kinds.common[kinds.of], ASSORTED]):
+        drawn[side, ASSORTED, ASSORTED, :, 0] = np.bincount(pooled, minlength=2)
     growth = np.tile(np.arange(size + MANY, dtype=np.float64), (2, 1))
     return Degrees(
         prior,
         Weights(np.ones((2, MANY + 1)), growth, np.ones(2 * depths), np.ones((2, count, depths))),
         held,
+        outermost,
         np.zeros((2, size, count), dtype=np.int32),
         np.zeros((size, count), dtype=np.int32),
         drawn,
@@ -171,7 +178,7 @@ def _count_end(
     degrees.ends[side, own, other, depth] += change
 
     urn = degrees.weights.urn[int(degrees.prior.kinds.common[own])]
-    drawn = degrees.drawn[side, own, other]
+    drawn = degrees.drawn[side, own, other, degrees.outermost[side, action, other]]
     fewer, more = min(without, MANY), min(without + 1, MANY)
     drawn[more if present else fewer] -= 1
     ratio = (drawn[more] + urn[more]) / (drawn[fewer] + urn[fewer])

@@ -97,10 +97,14 @@ def survey(model: Model) -> prior.Numbers:
 
 
 def _sample_of(log: Log) -> Log:
-    """As many of the runs as one SIMD value holds, from all through the log."""
+    """As many runs as one SIMD value holds, from all through the log.
+
+    Very few count as `FEW_RUNS`. The plain prior would outweigh them, and make the order shallow.
+    """
     count = len(log.orders)
     kept = np.linspace(0, count - 1, min(count, LANES)).astype(int)
-    return replace(log, orders=tuple(log.orders[run] for run in kept), weights=log.weights[kept])
+    weights = log.weights[kept] * max(FEW_RUNS / (log.weights[kept].sum() or 1), 1)
+    return replace(log, orders=tuple(log.orders[run] for run in kept), weights=weights)
 
 
 def _depths(closure: Relation) -> prior.Numbers:

@@ -79,12 +79,16 @@ def block_weight(block, above, below, learned):
     weight, urns, many, skips = 1.0, [], [], []
     for end, members in enumerate((above, below)):
         degrees = [sum(edge[end] == action for edge in block) for action in members]
-        drawn = tuple(np.bincount(np.minimum(degrees, 3), minlength=4).tolist())
         ends = Counter(DEPTHS[edge[end]] for edge in block).values()
         weight *= math.prod(map(math.factorial, degrees))
         weight /= math.sqrt(math.prod(map(math.factorial, ends)))
-        weight *= 1 if learned[end] else math.prod(map(math.factorial, drawn))
-        urns += [drawn] * learned[end]
+        choices = defaultdict(lambda: [0, 0, 0, 0])
+        for action, degree in zip(members, degrees, strict=True):
+            gaps = [DEPTHS[other] - DEPTHS[action] for other in (below, above)[end]]
+            choices[min(gaps) >= 0 if end else max(gaps) <= 0][min(degree, 3)] += 1
+        for drawn in choices.values():
+            weight *= 1 if learned[end] else math.prod(map(math.factorial, drawn))
+            urns += [tuple(drawn)] * learned[end]
         many.append([degree for degree in degrees if degree >= 3])
     for child in below:
         depths = [DEPTHS[parent] for parent, own in block if own == child]
