@@ -121,6 +121,12 @@ def test_a_checkpoint_of_the_graph_sampler(v2):
     ]
 
 
+def test_draws_under_an_earlier_prior_count_as_warm_up(v2):
+    header, arrays = load_arrays(v2 / "checkpoint.npz", "checkpoint", 2)
+    save_arrays(v2 / "later.npz", header | {"warm_up": 1}, arrays)
+    assert load_checkpoint(v2 / "later.npz").warm_up == header["sweeps"] > 1
+
+
 def test_a_journal_that_handed_back(v2, cli):
     resume = ("run", "--resume", "stored", "--journals", v2 / "runs", "--json")
     assert list(cli(*resume).json["needs"]) == ["ImageId"]
@@ -153,6 +159,18 @@ def test_a_plan_and_a_posterior_with_wordings(v3):
     requests = ("Order A-2001 came broken. Refund my Amex.", "Where is order A-2001?")
     reports = [executors.run(plan, SHOP, request=own, journals=None) for own in requests]
     assert [report["status"] for report in reports] == ["success", "handed_back"]
+
+
+def test_a_checkpoint_with_hyperparameters(v3):
+    sampling = load_checkpoint(v3 / "checkpoint.npz")
+    assert [len(set(chain.point.hyper)) for chain in sampling.chains] == [8, 8]
+    log = Log.of(["abcd", "acbd"] * 5)
+    problem = Problem(log, Settings(sampler="graph", chains=2, iterations=4000))
+    while not sampling.stopped:
+        sampling = proceed(problem, sampling)
+    posterior = finish(problem, sampling)
+    assert posterior.history.shape == (2, 25, 6)
+    assert posterior.order("threshold").edges == [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")]
 
 
 def test_a_journal_that_stops_inside_a_body_after_several_pages(v3):
