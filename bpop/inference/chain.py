@@ -13,6 +13,7 @@ import numpy as np
 from bpop.inference.bits import words_for
 from bpop.inference.graph import sampler as graph
 from bpop.inference.graph.screen import Screen, new_screen
+from bpop.inference.graph.survey import surveyed
 from bpop.inference.latent import paper, start, tuned
 from bpop.inference.latent.choices import Steps, steps_of
 from bpop.inference.latent.likelihood import new_likelihood
@@ -53,7 +54,7 @@ class Problem:
 
     @cached_property
     def model(self) -> graph.Model:
-        return graph.model_of(self.log)
+        return surveyed(self.log, graph.model_of(self.log))
 
     @property
     def free(self) -> Free:
@@ -110,7 +111,7 @@ def new_chain(problem: Problem, number: int) -> Chain:
     point: Point | graph.Graph
     tuning: tuple[np.ndarray, ...]
     if settings.sampler == "graph":
-        point = graph.no_edges(problem.size, start.FIRST_EPSILON)
+        point = graph.Graph(problem.model.start, start.FIRST_EPSILON)
         tuning = new_screen(problem.model.runs)
     elif settings.sampler == "paper":
         point = start.from_prior(problem.size, settings.dimensions, rng)

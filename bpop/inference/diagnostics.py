@@ -14,7 +14,7 @@ from bpop.traces.log import Log
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_DISAGREEMENT = 0.25
-MAX_UNSETTLED = 0.02  # the share of a plan's edges that endless sampling may still replace
+MAX_UNSETTLED = 0.02  # the share of a plan's edges that endless sampling may still add or drop
 # ρ and the number of dimensions describe the embedding, of which an order has many. They are
 # reported, but the verdict rests on the order and on the parameters of the likelihood.
 DECIDING = ("log_likelihood", "relations", "beta", "epsilon")
@@ -88,13 +88,13 @@ def diagnose(
 def settled(log: Log, orders: Bits) -> bool:
     """Whether half of the chains give the plan that the others do. A lone chain is cut in two.
 
-    Some pair always sits on a threshold, so a few edges may differ. The plan from all the draws is
-    about half as far from that of an endless run as the two halves are from each other.
+    Some pair always sits on a threshold, so each plan may have a few edges that the other does not
+    imply. The plan from all the draws is about half that far from the plan of an endless run.
     """
     halves = _halves(np.concatenate(orders))
-    one, other = (estimate(log, pair_probabilities(half)).cover for half in halves)
-    apart = (one ^ other).sum() / max(one.sum() + other.sum(), 1)
-    return bool(apart / 2 <= MAX_UNSETTLED)
+    one, other = (estimate(log, pair_probabilities(half)) for half in halves)
+    apart = (one.cover & ~other.closure).sum() + (other.cover & ~one.closure).sum()
+    return bool(apart / 2 <= MAX_UNSETTLED * (one.cover.sum() + other.cover.sum()) / 2)
 
 
 def pair_probabilities(orders: Bits) -> Floats:

@@ -43,7 +43,7 @@ class PlainProblem(Problem):
 
     @cached_property
     def model(self) -> Model:
-        return model_of(self.log, plain=True)
+        return model_of(self.log)
 
 
 def compare_priors(

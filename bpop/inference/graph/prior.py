@@ -49,7 +49,7 @@ class Prior(NamedTuple):
     """What is known of the actions before any graph is drawn."""
 
     kinds: Kinds
-    depth: Numbers  # by action: the edges on the longest path to it, as `sampler.survey` found
+    depth: Numbers  # by action: the edges on the longest path to it, as `survey` found
     plain: bool = False
 
 

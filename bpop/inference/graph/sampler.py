@@ -1,4 +1,4 @@
-"""Metropolis-Hastings over graphs, from the graph with no edges.
+"""Metropolis-Hastings over graphs.
 
 An edit is made in place and taken back if it is rejected. It is judged as cheaply as it can be: by
 the prior alone where no ready time moves, then by `screen`, and only then by the likelihood.
@@ -9,32 +9,27 @@ meets, and calibrates the screen. After that, every move leaves the posterior in
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from bpop.errors import InputError
-from bpop.inference.bits import Bits, Floats, common, copy, is_empty, members, unpack, words_for
+from bpop.inference.bits import Bits, Floats, common, copy, is_empty, members, words_for
 from bpop.inference.graph import frontier, hyperprior, prior
 from bpop.inference.graph.candidates import Candidates, candidates_of
 from bpop.inference.graph.dag import PARENTS, Dag, close, empty_dag, flip_edge, has_edge, leads
 from bpop.inference.graph.frontier import Frontiers, Runs
-from bpop.inference.graph.lanes import LANES
 from bpop.inference.graph.moves import Edges, Edit, new_edit, propose
-from bpop.inference.graph.screen import Screen, calibrate, guess, new_screen
+from bpop.inference.graph.screen import Screen, calibrate, guess
 from bpop.inference.jit import compiled, inlined, kernel
-from bpop.inference.latent.metropolis import Draws, Free, Schedule, new_draws
+from bpop.inference.latent.metropolis import Draws, Free, Schedule
 from bpop.inference.latent.moves import accepts
 from bpop.inference.latent.priors import EPSILON_SHAPES
-from bpop.inference.latent.start import FIRST_EPSILON
-from bpop.order import Relation
 from bpop.traces.log import Log
 
 MAX_CELLS = 10_000_000  # distinct runs times actions
 WARM_UP = 100  # sweeps at least, for a run that is given no length
-SURVEY = 62  # sweeps, of which the second half gives an odd number of draws
 EPSILON_MOVES = 3  # per sweep
 FEW_RUNS = 10  # chains move freely under the likelihood of this many
 ANNEALING_SHARE = 0.75  # of warm-up
@@ -54,6 +49,7 @@ class Model(NamedTuple):
     runs: Runs
     prior: prior.Prior
     candidates: Candidates
+    start: Bits  # each action's parents
 
 
 class State(NamedTuple):
@@ -66,7 +62,8 @@ class State(NamedTuple):
     edit: Edit
 
 
-def model_of(log: Log, *, plain: bool = False) -> Model:
+def model_of(log: Log) -> Model:
+    """Under the plain prior, and from the graph with no edges. `survey` improves on both."""
     size = len(log.actions)
     if len(log.orders) * size > MAX_CELLS:
         raise InputError(
@@ -74,48 +71,9 @@ def model_of(log: Log, *, plain: bool = False) -> Model:
             f"{MAX_CELLS // size:,} for {size} actions; use a sample of the runs"
         )
     runs = frontier.runs_of(log)
-    kinds, candidates = prior.kinds_of(log.actions), candidates_of(runs)
-    model = Model(runs, prior.Prior(kinds, np.zeros(size, dtype=np.int64), plain=True), candidates)
-    if plain:
-        return model
-    depth = survey(model._replace(runs=frontier.runs_of(_sample_of(log))))
-    return model._replace(prior=prior.Prior(kinds, depth))
-
-
-def survey(model: Model) -> prior.Numbers:
-    """Each action's median depth in one short chain. Its seed is fixed, so the log decides.
-
-    An action's latest parent shows in the runs far better than its others do, so depths are found
-    under the plain prior, and long before the edges are.
-    """
-    size, rng = len(model.prior.depth), np.random.default_rng(0)
-    draws, free = new_draws(SURVEY, size), Free(beta=False, epsilon=True, dimensions=False)
-    schedule = Schedule(0, SURVEY // 2, sweep_length(size))
-    run(model, no_edges(size, FIRST_EPSILON), new_screen(model.runs), rng, free, schedule, draws)
-    depths = [_depths(unpack(order, size)) for order in draws.orders[SURVEY // 2 :]]
-    return np.asarray(np.median(depths, axis=0), dtype=np.int64)
-
-
-def _sample_of(log: Log) -> Log:
-    """As many runs as one SIMD value holds, from all through the log.
-
-    Very few count as `FEW_RUNS`. The plain prior would outweigh them, and make the order shallow.
-    """
-    count = len(log.orders)
-    kept = np.linspace(0, count - 1, min(count, LANES)).astype(int)
-    weights = log.weights[kept] * max(FEW_RUNS / (log.weights[kept].sum() or 1), 1)
-    return replace(log, orders=tuple(log.orders[run] for run in kept), weights=weights)
-
-
-def _depths(closure: Relation) -> prior.Numbers:
-    """
-    >>> _depths(np.array([[0, 0, 0], [1, 0, 1], [1, 0, 0]], dtype=bool)).tolist()
-    [2, 0, 1]
-    """
-    depth = np.zeros(len(closure), dtype=np.int64)
-    for action in np.argsort(closure.sum(axis=0)):  # an ancestor has fewer ancestors
-        depth[action] = depth[closure[:, action]].max(initial=-1) + 1
-    return depth
+    zeros = np.zeros(size, dtype=np.int64)
+    plain = prior.Prior(prior.Kinds(zeros, np.array([False])), zeros, plain=True)
+    return Model(runs, plain, candidates_of(runs), no_edges(size, 0).parents)
 
 
 def no_edges(size: int, epsilon: float) -> Graph:

@@ -10,6 +10,7 @@ import pytest
 from scipy.special import poch
 from scipy.stats import beta, expon, qmc
 
+from bpop.inference.graph.prior import Prior, kinds_of
 from bpop.inference.sampling import sample, solve
 from bpop.inference.settings import Settings
 from bpop.order import transitive_closure
@@ -166,7 +167,8 @@ CASES = {
 @pytest.mark.parametrize(("runs", "epsilon"), CASES.values(), ids=CASES)
 @pytest.mark.parametrize("actions", KINDS, ids=["one kind", "three kinds"])
 def test_the_posterior_is_that_of_enumeration(actions, runs, epsilon, monkeypatch):
-    monkeypatch.setattr("bpop.inference.graph.sampler.survey", lambda _: np.array(DEPTHS))
+    prior = Prior(kinds_of(actions), np.array(DEPTHS))
+    monkeypatch.setattr("bpop.inference.chain.surveyed", lambda _, own: own._replace(prior=prior))
     precedence, mean_epsilon = exact_posterior(actions, runs, epsilon)
     log = Log.of(([actions[action] for action in run] for run in runs), actions)
     posterior = sample(log, Settings(sampler="graph", epsilon=epsilon, iterations=1_000_000))

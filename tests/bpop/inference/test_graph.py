@@ -21,7 +21,7 @@ from bpop.inference.metrics import score
 from bpop.inference.posterior import Posterior
 from bpop.inference.sampling import begin, finish, proceed, sample, solve
 from bpop.inference.settings import Settings
-from bpop.order import find_cycle, transitive_closure
+from bpop.order import PartialOrder, find_cycle, transitive_closure
 from bpop.traces.concurrency import log_of
 from bpop.traces.log import Log
 from bpop.traces.synthetic import banded_order, random_order, random_run
@@ -42,7 +42,23 @@ def test_the_survey_finds_how_deep_each_action_lies():
     log = Log.of((random_run(truth, rng, 0.01) for _ in range(200)), truth.actions)
     stages = ["Project", "DiffFit", "ConcatFit", "BgModel", "Background", "Imgtbl", "Add", "Viewer"]
     expected = [stages.index(action[1:].split("_")[0]) for action in truth.actions]
-    assert model_of(log).prior.depth.tolist() == expected
+    assert Problem(log, Settings()).model.prior.depth.tolist() == expected
+
+
+def test_only_names_whose_actions_work_side_by_side_are_kinds():
+    maps, steps = ["map1", "map2", "map3"], ["step1", "step2", "step3"]
+    log = Log.of([*order, *steps] for order in list(permutations(maps)) * 4)
+    kinds = Problem(log, Settings()).model.prior.kinds
+    assert kinds.common[kinds.of].tolist() == [True] * 3 + [False] * 3
+
+
+def test_a_wide_fan_and_two_joins_are_found():
+    """No one edge of the fan pays for itself, and one join could pass for the other's child."""
+    maps, rng = [f"map{number}" for number in range(100)], np.random.default_rng(0)
+    edges = [edge for own in maps for edge in (("split", own), (own, "join"), (own, "count"))]
+    truth = PartialOrder.from_edges(edges)
+    log = Log.of((random_run(truth, rng, 0.01) for _ in range(50)), truth.actions)
+    assert sample(log, Settings(sampler="graph", iterations=200_000)).order("threshold") == truth
 
 
 def test_names_that_say_nothing_do_no_worse_than_the_plain_prior():
