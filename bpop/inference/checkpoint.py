@@ -1,6 +1,7 @@
 """Unfinished sampling on disk. Going on from a checkpoint gives the bits of an unbroken run."""
 
 from itertools import count, takewhile
+from typing import Any
 
 from bpop.errors import InputError
 from bpop.files.storage import PathLike, load_arrays, save_arrays
@@ -39,7 +40,7 @@ def load_checkpoint(path: PathLike) -> Sampling:
     if header["sampler_version"] > SAMPLER_VERSION:
         raise InputError(f"{path}: a newer sampler wrote this checkpoint; upgrade bpop")
 
-    def chain(number: int, point: list[float], random: dict[str, object]) -> Chain:
+    def chain(number: int, point: list[Any], random: dict[str, object]) -> Chain:
         tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
         kind = Graph if f"{number}.parents" in arrays else Point
         return Chain(

@@ -72,7 +72,7 @@ def compare_priors(
 def cases(
     families: Iterable[str], sizes: Sequence[int], seed: int
 ) -> Iterator[tuple[str, PartialOrder, Log]]:
-    """A recipe that builds nothing so small gives its smallest workflow, once."""
+    """A recipe is asked for no less than it takes. It may build the same graph for two sizes."""
     for family in families:
         for size in sorted({max(size, RECIPES.get(family, 0)) for size in sizes}):
             rng = np.random.default_rng([seed, size, *family.encode()])

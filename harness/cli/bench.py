@@ -50,7 +50,7 @@ def prior(
     plot: Annotated[Path | None, typer.Option(help="Draw the calibration to this SVG.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """The graph prior beside the plain one: accuracy, calibration and time. About five minutes."""
+    """The graph prior beside the plain one: accuracy, calibration and time. About six minutes."""
     from bpop.files.storage import write_file
     from harness.bench import prior as bench
 

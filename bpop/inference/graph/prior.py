@@ -34,7 +34,7 @@ LEAST_MEMBERS = 3  # of a common kind
 MOST_KINDS = 64
 ASSORTED = 0  # the kind that pools the edges among rare kinds, and any kinds past the most
 MANY = 3  # the least degree that counts as many
-RARE, COMMON = 0, 1
+RARE, COMMON = 0, 1  # the rows of `Weights.urn`
 
 Counts = NDArray[np.int32]
 Numbers = NDArray[np.int64]
@@ -42,7 +42,9 @@ Numbers = NDArray[np.int64]
 
 class Kinds(NamedTuple):
     of: Numbers  # by action
-    common: NDArray[np.bool_]  # by kind: whether it has enough members to learn from
+    common: NDArray[
+        np.bool_
+    ]  # by kind: whether its members are enough, and alike enough, to learn from
 
 
 class Prior(NamedTuple):
@@ -99,10 +101,11 @@ def empty_degrees(prior: Prior) -> Degrees:
     highest, lowest = held.argmax(axis=1), depths - 1 - held[:, ::-1].argmax(axis=1)
     outermost = np.array([depth <= highest, depth >= lowest], dtype=np.int32)
     drawn = np.zeros((2, count, count, 2, MANY + 1), dtype=np.int32)
-    side, action, other = np.nonzero(np.ones_like(outermost) * np.bincount(kinds.of))
-    np.add.at(drawn, (side, kinds.of[action], other, outermost[side, action, other], 0), 1)
-    for side, pooled in enumerate(outermost[:, ~kinds.common[kinds.of], ASSORTED]):
-        drawn[side, ASSORTED, ASSORTED, :, 0] = np.bincount(pooled, minlength=2)
+    present, pool = np.bincount(kinds.of) > 0, ~kinds.common[kinds.of]
+    for urn, flags in enumerate((1 - outermost, outermost)):
+        for side in (PARENTS, CHILDREN):
+            np.add.at(drawn[side, :, :, urn, 0], kinds.of, flags[side] * present)
+            drawn[side, ASSORTED, ASSORTED, urn, 0] = flags[side, pool, ASSORTED].sum()
     growth = np.tile(np.arange(size + MANY, dtype=np.float64), (2, 1))
     return Degrees(
         prior,
