@@ -1,6 +1,7 @@
 """Unfinished sampling on disk. Going on from a checkpoint gives the bits of an unbroken run."""
 
 from itertools import count, takewhile
+from typing import Any
 
 from bpop.errors import InputError
 from bpop.files.storage import PathLike, load_arrays, save_arrays
@@ -11,7 +12,8 @@ from bpop.inference.latent.positions import Point
 from bpop.inference.sampling import Sampling
 from bpop.inference.settings import SAMPLER_VERSION
 
-FORMAT = 2  # adds chains that hold `parents`, a graph, in place of a `position`
+# 2 adds chains that hold `parents`, a graph, in place of a `position`; 3 adds their `hyper`.
+FORMAT = 3
 
 
 def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
@@ -38,7 +40,7 @@ def load_checkpoint(path: PathLike) -> Sampling:
     if header["sampler_version"] > SAMPLER_VERSION:
         raise InputError(f"{path}: a newer sampler wrote this checkpoint; upgrade bpop")
 
-    def chain(number: int, point: list[float], random: dict[str, object]) -> Chain:
+    def chain(number: int, point: list[Any], random: dict[str, object]) -> Chain:
         tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
         kind = Graph if f"{number}.parents" in arrays else Point
         return Chain(
@@ -50,4 +52,7 @@ def load_checkpoint(path: PathLike) -> Sampling:
         )
 
     chains = tuple(chain(number, **stored) for number, stored in enumerate(header["chains"]))
-    return Sampling(chains, header["warm_up"], header["milestone"], header["seconds"])
+    warm_up = header["warm_up"]
+    if isinstance(chains[0].point, Graph) and header["sampler_version"] < SAMPLER_VERSION:
+        warm_up = max(warm_up, header["sweeps"])  # its draws so far are under another prior
+    return Sampling(chains, warm_up, header["milestone"], header["seconds"])

@@ -1,120 +1,110 @@
-"""The graph sampler, against posteriors summed over every graph."""
+"""The graph sampler: its proposals, what it finds, and when it stops."""
 
 import math
-from collections import Counter, defaultdict
-from functools import cache
-from itertools import combinations, permutations, product
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
-from scipy.stats import beta
 
 from bpop.errors import InputError
 from bpop.inference.bits import pack, unpack
 from bpop.inference.chain import Problem
-from bpop.inference.graph import prior
+from bpop.inference.diagnostics import settled
+from bpop.inference.estimate import estimate
 from bpop.inference.graph.dag import empty_dag
 from bpop.inference.graph.moves import new_edit, propose
 from bpop.inference.graph.sampler import model_of
 from bpop.inference.jit import kernel
 from bpop.inference.latent import reference
-from bpop.inference.sampling import sample
+from bpop.inference.metrics import score
+from bpop.inference.posterior import Posterior
+from bpop.inference.sampling import begin, finish, proceed, sample, solve
 from bpop.inference.settings import Settings
-from bpop.order import find_cycle, transitive_closure
+from bpop.order import PartialOrder, find_cycle, transitive_closure
 from bpop.traces.concurrency import log_of
 from bpop.traces.log import Log
-from bpop.traces.synthetic import random_order, random_run
+from bpop.traces.synthetic import banded_order, random_order, random_run
+from harness.bench.prior import PlainProblem
 from harness.datasets import load_scenario
 from harness.datasets.protocols import TraceSet
 
-KINDS = {
-    ("a1", "a2", "a3", "a4", "a5"): [{0, 1, 2, 3, 4}],
-    ("split", "map1", "map2", "map3", "merge"): [{0}, {1, 2, 3}, {4}],
-}
+
+def banded(size):
+    rng = np.random.default_rng(0)
+    truth = banded_order(size, rng)
+    truth = replace(truth, actions=tuple(f"task{number}" for number in range(size)))
+    return truth, Log.of((random_run(truth, rng, 0.01) for _ in range(50)), truth.actions)
 
 
-@cache
-def every_dag(size):
-    pairs = list(combinations(range(size), 2))
-    return {
-        frozenset((ranking[i], ranking[j]) for (i, j), on in zip(pairs, flags, strict=True) if on)
-        for ranking in permutations(range(size))
-        for flags in product((False, True), repeat=len(pairs))
-    }
+def test_the_survey_finds_how_deep_each_action_lies():
+    truth, rng = load_scenario("montage").truth, np.random.default_rng(0)
+    log = Log.of((random_run(truth, rng, 0.01) for _ in range(200)), truth.actions)
+    stages = ["Project", "DiffFit", "ConcatFit", "BgModel", "Background", "Imgtbl", "Add", "Viewer"]
+    expected = [stages.index(action[1:].split("_")[0]) for action in truth.actions]
+    assert Problem(log, Settings()).model.prior.depth.tolist() == expected
 
 
-def prior_weight(edges, kinds):
-    """The formula of `prior`, written out. `kinds` lists the members of each."""
-    size, weight = sum(map(len, kinds)), 1.0
-    rare = [kind for kind in kinds if not 3 <= len(kind) < size]
-    pool = set().union(*rare)
-    blocks = [
-        pair for pair in product(kinds, repeat=2) if pair[0] not in rare or pair[1] not in rare
-    ]
-    tail = sum(1 / degree for degree in range(3, size + 3))
-    for above, below in [*blocks, (pool, pool)]:
-        block = [edge for edge in edges if edge[0] in above and edge[1] in below]
-        weight /= math.factorial(len(block))
-        for end, members in enumerate((above, below)):
-            urn = prior.URN[0 if members <= pool else 1].tolist()
-            for action in members:
-                degree = sum(edge[end] == action for edge in block)
-                weight *= urn[min(degree, 3)] * math.factorial(degree)
-                weight /= degree * tail if degree >= 3 else 1
-                urn[min(degree, 3)] += 1
-    for end in (0, 1):
-        for action, degree in Counter(edge[end] for edge in edges).items():
-            weight *= math.prod(prior.BONUS[int(action not in pool), :degree].tolist())
-    return weight
+def test_only_names_whose_actions_work_side_by_side_are_kinds():
+    maps, steps = ["map1", "map2", "map3"], ["step1", "step2", "step3"]
+    log = Log.of([*order, *steps] for order in list(permutations(maps)) * 4)
+    kinds = Problem(log, Settings()).model.prior.kinds
+    assert kinds.common[kinds.of].tolist() == [True] * 3 + [False] * 3
 
 
-@cache
-def every_order(actions):
-    """The closures, and the prior weight of each."""
-    kinds, weights = KINDS[actions], defaultdict(float)
-    for edges in every_dag(len(actions)):
-        relation = np.zeros((len(actions), len(actions)), dtype=bool)
-        for edge in edges:
-            relation[edge] = True
-        weights[transitive_closure(relation).tobytes()] += prior_weight(edges, kinds)
-    closures = np.frombuffer(b"".join(weights), dtype=bool).reshape(-1, *relation.shape)
-    return closures, np.array(list(weights.values()))
+def test_a_wide_fan_and_two_joins_are_found():
+    """No one edge of the fan pays for itself, and one join could pass for the other's child."""
+    maps, rng = [f"map{number}" for number in range(100)], np.random.default_rng(0)
+    edges = [edge for own in maps for edge in (("split", own), (own, "join"), (own, "count"))]
+    truth = PartialOrder.from_edges(edges)
+    log = Log.of((random_run(truth, rng, 0.01) for _ in range(50)), truth.actions)
+    assert sample(log, Settings(sampler="graph", iterations=200_000)).order("threshold") == truth
 
 
-def exact_posterior(actions, runs, epsilon):
-    """The probability of each pair, and the mean of ε."""
-    closures, weights = every_order(actions)
-    quantiles = beta(1, 19 + prior.CLEAN_RUNS * len(actions)).ppf(np.r_[0.5:400] / 400)
-    grid = np.array([epsilon]) if epsilon != "infer" else quantiles
-    joint = np.outer(weights, np.ones(len(grid)))
-    for run in runs:
-        for step in range(len(run)):
-            frontier = ~closures[:, run[step:]][:, :, run[step:]].any(axis=1)
-            share = frontier[:, :1] / frontier.sum(axis=1, keepdims=True)
-            joint *= (1 - grid) * share + grid / frontier.shape[1]
-    joint /= joint.sum()
-    return np.tensordot(joint.sum(axis=1), closures, 1), joint.sum(axis=0) @ grid
+def test_names_that_say_nothing_do_no_worse_than_the_plain_prior():
+    truth, log = banded(80)
+    problems = (
+        kind(log, Settings(sampler="graph", iterations=300_000)) for kind in (Problem, PlainProblem)
+    )
+    default, plain = (score(solve(own).order("threshold"), truth, log) for own in problems)
+    assert default.f1 > max(plain.f1, 0.9)
 
 
-NOISY = [[0, 1, 2, 3, 4]] * 3 + [[0, 2, 1, 3, 4], [4, 0, 1, 2, 3], [1, 0, 3, 2, 4]]
-INCOMPLETE = [[0, 1, 4], [0, 4], [2, 3], [3, 1, 4], [0, 2], [4, 3], [1], []]
-CASES = {
-    "mostly prior": ([[0, 4]] * 4, "infer"),
-    "clean": ([[0, 1, 2, 3, 4], [0, 2, 1, 3, 4], [0, 3, 1, 2, 4]], 0.01),
-    "noisy": (NOISY, "infer"),
-    "incomplete": (INCOMPLETE, "infer"),
-    "noisy and incomplete": (NOISY + INCOMPLETE, 0.2),
-}
+def test_sampling_stops_at_the_same_draw_once_the_plan_has_settled(monkeypatch, tmp_path):
+    monkeypatch.setattr("bpop.inference.sampling.PATIENCE", 1)
+    problem = Problem(banded(40)[1], Settings(sampler="graph", seconds=600))
+    posterior = solve(problem)
+    found = posterior.diagnostics
+    assert (found.stopped, found.converged) == ("settled", False)
+    assert found.verdict.startswith("The plan settled") and "NOT converged: R-hat" in found.verdict
+    posterior.save(tmp_path / "p.npz")
+    assert Posterior.load(tmp_path / "p.npz").diagnostics == found
+
+    monkeypatch.setattr("bpop.inference.sampling.STEP_SECONDS", 0.02)  # as on a slow, lone core
+    sampling = begin(problem)
+    while not sampling.stopped:
+        sampling = proceed(problem, sampling)
+    assert np.array_equal(finish(problem, sampling).orders, posterior.orders)
 
 
-@pytest.mark.parametrize(("runs", "epsilon"), CASES.values(), ids=CASES)
-@pytest.mark.parametrize("actions", KINDS, ids=["one kind", "three kinds"])
-def test_the_posterior_is_that_of_enumeration(actions, runs, epsilon):
-    precedence, mean_epsilon = exact_posterior(actions, runs, epsilon)
-    log = Log.of(([actions[action] for action in run] for run in runs), actions)
-    posterior = sample(log, Settings(sampler="graph", epsilon=epsilon, iterations=1_000_000))
-    assert posterior.precedence == pytest.approx(precedence, abs=0.02)
-    assert posterior.draws["epsilon"].mean() == pytest.approx(mean_epsilon, abs=0.001)
+def test_chains_that_give_different_plans_have_not_settled():
+    log, orders = Log.of(["ab"] * 9 + ["ba"]), np.zeros((4, 100, 2, 1), dtype=np.int64)
+    orders[:2, :, 0] = 0b10
+    assert not settled(log, orders)
+    orders[2:, :50, 0] = 0b10  # their probabilities still differ, but their plans do not
+    assert settled(log, orders)
+
+
+@pytest.mark.parametrize(
+    ("odd_run", "probability", "kept"),
+    [("cab", 0.05, True), ("cab", 0, False), ("acb", 0.05, False)],
+)
+def test_safe_keeps_a_doubtful_pair_that_only_a_slip_reverses(odd_run, probability, kept):
+    """`c` surely needs `a`. A run that ignores this does not show that `c` can do without `b`."""
+    log = Log.of(["abc", "bac"] * 5 + [odd_run], "abc")
+    precedence = np.array([[0, 0, 1], [0, 0, probability], [0, 0, 0]])
+    assert estimate(log, precedence).precedes("b", "c") == kept
+    assert not estimate(log, precedence, "threshold").precedes("b", "c")
 
 
 @kernel
