@@ -23,6 +23,8 @@ from bpop.traces.log import Log
 from executors.journal.file import read_journal
 from harness.store import Store
 from tests.executors.engine.test_resuming_sequences import EFFECTS, cluster
+from tests.executors.proxy.shop import proxied
+from tests.executors.proxy.test_trust import converse
 
 EXAMPLE = Path(__file__).parents[2] / "docs/example/refunds"
 SHOP = f"python:{EXAMPLE / 'tools.py'}"
@@ -177,3 +179,32 @@ def test_a_journal_that_stops_inside_a_body_after_several_pages(v3):
     effects = {}
     report = executors.run(None, cluster(effects), journals=v3 / "runs", resume="stored")
     assert (report["status"], [*effects.values()]) == ("success", EFFECTS[4:])
+
+
+def test_a_plan_as_text(v3):
+    text, stored = Plan.load(v3 / "plan.plan"), Plan.load(v3 / "plan.json")
+    assert (text.rules, text.inputs, text.wordings) == (
+        stored.rules,
+        stored.inputs,
+        stored.wordings,
+    )
+
+
+def test_how_runs_ended(v3, cli):
+    summary = cli("runs", v3 / "history/runs", "--json").json
+    (plan,) = summary["plans"]
+    assert (summary["runs"], summary["unread"]) == (9, [])
+    assert (plan["alone"], plan["handed_back"], len(plan["shadow"]["disagreements"])) == (2, 1, 3)
+
+
+def test_what_the_proxy_recorded(v3):
+    runs = read_traces(v3 / "history/recording.jsonl")
+    assert [len(run.calls) for run in runs] == [5, 5, 5, 3, 3, 3, 3]
+    assert (runs[0].request, runs[0].status) == ("Refund order A-10", "success")
+
+
+def test_a_plan_that_was_sent_back_to_the_shadow_stays_there(v3):
+    plan = (v3 / "history/refunds.plan").read_text()
+    for folder, acts in ((v3 / "history", False), (v3, True)):
+        with proxied(folder, plan=plan, trust=["all"]) as (url, _):
+            assert converse(url, folder)[0] is acts
