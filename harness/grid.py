@@ -12,7 +12,7 @@ from itertools import product
 from typing import Any
 
 from bpop.errors import InputError
-from bpop.inference.settings import SAMPLER_VERSION
+from bpop.inference.settings import GRAPH_VERSION, SAMPLER_VERSION
 from executors.planners import RULE_BASED
 from harness.config import ESTIMATES, GRAPH_ESTIMATES, PROBERS, REGISTRY, Config
 from harness.datasets import load_scenario
@@ -36,7 +36,10 @@ class Job:
 
     @cached_property
     def id(self) -> str:
-        return digest([VERSION, SAMPLER_VERSION, self.traces.identity, self.task, self.options])
+        sampler = (
+            GRAPH_VERSION if self.options.get("sampler") in ("graph", "auto") else SAMPLER_VERSION
+        )
+        return digest([VERSION, sampler, self.traces.identity, self.task, self.options])
 
     @property
     def seed(self) -> int:

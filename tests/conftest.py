@@ -16,6 +16,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, so that neither core is left waiting for it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_sweep.py")
+
+
 class Ended(NamedTuple):
     code: int
     out: str

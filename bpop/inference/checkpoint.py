@@ -10,7 +10,7 @@ from bpop.inference.graph.sampler import Graph
 from bpop.inference.latent.metropolis import Draws
 from bpop.inference.latent.positions import Point
 from bpop.inference.sampling import Sampling
-from bpop.inference.settings import SAMPLER_VERSION
+from bpop.inference.settings import GRAPH_VERSION, SAMPLER_VERSION
 
 # 2 adds chains that hold `parents`, a graph, in place of a `position`; 3 adds their `hyper`.
 FORMAT = 3
@@ -20,7 +20,7 @@ def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
     header = {
         "kind": "checkpoint",
         "format": FORMAT,
-        "sampler_version": SAMPLER_VERSION,
+        "sampler_version": _version(sampling.chains[0]),
         "sweeps": sampling.sweeps,
         "warm_up": sampling.warm_up,
         "milestone": sampling.milestone,
@@ -37,8 +37,6 @@ def save_checkpoint(sampling: Sampling, path: PathLike) -> None:
 
 def load_checkpoint(path: PathLike) -> Sampling:
     header, arrays = load_arrays(path, "checkpoint", FORMAT)
-    if header["sampler_version"] > SAMPLER_VERSION:
-        raise InputError(f"{path}: a newer sampler wrote this checkpoint; upgrade bpop")
 
     def chain(number: int, point: list[Any], random: dict[str, object]) -> Chain:
         tuning = takewhile(arrays.__contains__, (f"{number}.tuning{at}" for at in count()))
@@ -53,6 +51,12 @@ def load_checkpoint(path: PathLike) -> Sampling:
 
     chains = tuple(chain(number, **stored) for number, stored in enumerate(header["chains"]))
     warm_up = header["warm_up"]
-    if isinstance(chains[0].point, Graph) and header["sampler_version"] < SAMPLER_VERSION:
+    if header["sampler_version"] > _version(chains[0]):
+        raise InputError(f"{path}: a newer sampler wrote this checkpoint; upgrade bpop")
+    if header["sampler_version"] < _version(chains[0]):
         warm_up = max(warm_up, header["sweeps"])  # its draws so far are under another prior
     return Sampling(chains, warm_up, header["milestone"], header["seconds"])
+
+
+def _version(chain: Chain) -> int:
+    return GRAPH_VERSION if isinstance(chain.point, Graph) else SAMPLER_VERSION

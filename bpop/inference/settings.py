@@ -5,7 +5,9 @@ from typing import Literal
 
 from bpop.errors import InputError, unknown
 
-SAMPLER_VERSION = 2  # raise it whenever `advance` would give another chain: results are keyed by it
+# Raise one whenever `advance` would give another chain: stored results are keyed by them.
+SAMPLER_VERSION = 1  # for the paper's model
+GRAPH_VERSION = 2
 MAX_ACTIONS = 1_000
 SAMPLERS = ("tuned", "paper")  # those of the paper's model
 ALL_SAMPLERS = (*SAMPLERS, "graph", "auto")

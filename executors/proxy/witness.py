@@ -213,7 +213,9 @@ class Witness:
 
     def _traced(self, turn: Turn, conversation: Conversation) -> list[dict[str, Any]]:
         measures = self._measures.get(_key(turn)) or _Measures()
-        times = {"start": measures.replied, "end": measures.answered}
+        start, end = measures.replied, measures.answered
+        # A client may act on a stream before that has closed.
+        times = {"start": min(start, end), "end": end} if start and end else {}
         return [
             {
                 "action": call.tool,
@@ -222,7 +224,7 @@ class Witness:
                 "ok": call.answered and call.answer.failure is None,
                 "read_only": call.tool in conversation.terms.reads or None,
                 "by": "plan" if turn.maker else "agent",
-                **(times if all(times.values()) else {}),
+                **times,
             }
             for call in turn.calls
         ]

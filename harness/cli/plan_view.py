@@ -184,7 +184,8 @@ def publish(
     tell(why.saturation)
     for warning in (*why.warnings, *unwritten):
         tell(warning, "yellow")
-    tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else "red")
+    unconverged = "yellow" if plan.diagnostics["stopped"] == "settled" else "red"
+    tell(plan.diagnostics["verdict"], "green" if plan.diagnostics["converged"] else unconverged)
     tell(f"Wrote {folder / 'plan.json'} and {folder / 'report.html'}; edit {folder / 'plan.plan'}")
 
 

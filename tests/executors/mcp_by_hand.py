@@ -15,7 +15,7 @@ import sys
 import time
 from pathlib import Path
 
-NAME, *TRAITS = sys.argv[1:]
+NAME, *TRAITS = sys.argv[1:] or [""]  # pytest imports this too
 META = "io.modelcontextprotocol/"
 INFO = {"name": NAME, "version": "1", "title": "By hand"}
 ABOUT = {

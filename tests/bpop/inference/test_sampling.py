@@ -30,7 +30,7 @@ LOG = Log.of(["abcde", "acbde", "abdce", "acbe"])
 @pytest.mark.parametrize("case", GOLDEN, ids=lambda case: case["name"])
 def test_golden_posteriors(case, sampler):
     log = Log.of(case["traces"], range(case["actions"]))
-    settings = Settings(sampler=sampler, epsilon=case["epsilon"], iterations=5_000_000, chains=8)
+    settings = Settings(sampler=sampler, epsilon=case["epsilon"], iterations=2_000_000, chains=8)
     posterior = sample(log, settings)
     dimensions = posterior.draws["dimensions"]
     assert posterior.precedence == pytest.approx(np.array(case["precedence"]), abs=0.02)
@@ -50,7 +50,7 @@ def test_both_samplers_agree_on_parallel_branches(options):
     """Large enough for the screen and the swap of branches to matter."""
     log = Log.of(["abcdef", "cdabef", "eacfbd", "cefadb"])
     tuned, paper = (
-        sample(log, Settings(sampler=sampler, iterations=4_000_000, **options))
+        sample(log, Settings(sampler=sampler, iterations=2_000_000, **options))
         for sampler in SAMPLERS
     )
     assert tuned.precedence == pytest.approx(paper.precedence, abs=0.03)

@@ -45,7 +45,7 @@ def test_conversations_become_runs_that_a_plan_is_learned_from(tmp_path):
         ("success", 5, 6 * sum(USAGE))
     ] * 10
     assert all(
-        a.start < a.end <= b.start
+        a.start <= a.end <= b.start
         for run in runs
         for a, b in zip(run.calls, run.calls[1:], strict=False)
     )
