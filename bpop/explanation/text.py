@@ -34,6 +34,10 @@ from bpop.plan.phrases import (
 from bpop.plan.text.draft import ARGUMENT, GOAL
 from bpop.plan.text.statements import FORMAT
 
+LONG = 50  # characters of a value, from which a name is easier to read
+
+_RESULTS = {"add": "sum", "subtract": "rest", "multiply": "product", "divide": "ratio"}
+_RESULTS |= {"days_between": "days", "later": "date", "earlier": "date"}
 _HEADINGS = (
     "",
     "# The requests that it acts on.",
@@ -59,9 +63,15 @@ def _lines(plan: Plan, wanted: slice) -> list[str]:
     return [line for head, own in parts if own for line in ("", *filter(None, [head]), *own)]
 
 
-class _PickCounter(Notation):
+class _Counter(Notation):
+    """Counts the uses of what could have a name. What lies within a value counts once."""
+
     def __init__(self) -> None:
         self.uses = Counter[str]()
+
+    def value(self, value: t.Apply | t.Each) -> str | None:
+        self.uses[text := describe(value)] += 1
+        return "" if self.uses[text] > 1 and _is_nameable(value) else None
 
     def pick(self, pick: t.Pick) -> str:
         self.uses[describe(pick)] += 1
@@ -69,13 +79,13 @@ class _PickCounter(Notation):
 
 
 class _Writer(Notation):
-    """A pick that recurs gets a name, and a slot is declared once."""
+    """A pick or a long value that recurs gets a name, and a slot is declared once."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._order = plan, plan.order()
         self._groups = _in_reading_order(plan)
         self._sequence = [action for group in self._groups for action in group]
-        counter = _PickCounter()
+        counter = _Counter()
         for term in plan.terms():
             rule_phrases(term, counter) if isinstance(term, t.Rule) else counter(term)
         self._uses = counter.uses
@@ -97,10 +107,17 @@ class _Writer(Notation):
 
     def pick(self, pick: t.Pick) -> str:
         text = super().pick(pick)
-        if self._uses[describe(pick)] < 2:
-            return text
+        return text if self._uses[describe(pick)] < 2 else self._named(text, _noun(pick))
+
+    def value(self, value: t.Apply | t.Each) -> str | None:
+        if self._uses[describe(value)] < 2 or not _is_nameable(value):
+            return None
+        stem = "list" if isinstance(value, t.Each) else _RESULTS.get(value.function, value.function)
+        return self._named(self.spelled(value)[0], stem)
+
+    def _named(self, text: str, stem: str) -> str:
         if text not in self._names:
-            stem, taken = _noun(pick), {*self._names.values(), *self._plan.actions}
+            taken = {*self._names.values(), *self._plan.actions}
             names = (f"the_{stem}{f'_{number}' * (number > 1)}" for number in count(1))
             self._names[text] = next(name for name in names if name not in taken)
             self._definitions += lines_of(f"{self._names[text]} = {text}")
@@ -263,6 +280,12 @@ def _in_reading_order(plan: Plan) -> list[list[str]]:
         sorter.done(first := heappop(ready))
         found.append(listed[first])
     return found
+
+
+def _is_nameable(value: t.Source) -> bool:
+    """Whether it is long, and means the same wherever it stands."""
+    replies = (node for node in t.walk(value) if isinstance(node, t.Reply))
+    return len(describe(value)) > LONG and not t.reads_element(value) and not any(replies)
 
 
 def _noun(pick: t.Pick) -> str:

@@ -1,7 +1,7 @@
 """The questions in turn: the steps and their inputs, the goal, the guards, and what to keep."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from bpop.learning.steps.step import Step, Tally
 from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.model import Knowledge
+from bpop.plan.phrases import OPERATORS
 from bpop.plan.values import same
 from bpop.traces.selection import MAX_ACTIONS
 
@@ -111,17 +112,30 @@ def learn(
 ) -> Learned:
     """With `words`, a guard may test for a word of the request. Without `prune`, every read stays.
 
-    A write that goes against its guard is no evidence for its arguments either, so where there are
-    such writes, all is learned again, unless `once` is set.
+    A write that goes against its guard is no evidence for its arguments either, and a number that
+    one rule has had to work out is a likely reason for another. Where there are such writes or
+    numbers, all is learned again, unless `once` is set.
     """
     for case in cases:
         corpus.redact.learn([[call.params, call.result] for call in case.calls])
     _check_size(cases)
     first = _learned(Facts(corpus, cases, stated), options, words, prune, {})
     needless = {step.name: step.needless for step in first.steps if step.needless and step.inputs}
-    if once or not needless:
+    measures = list(_measures(first.steps))
+    if once or not (needless or measures):
         return first
-    return _learned(Facts(corpus, cases, stated), options, words, prune, needless)
+    return _learned(
+        Facts(corpus, cases, stated, measures=measures), options, words, prune, needless
+    )
+
+
+def _measures(steps: Iterable[Step]) -> Iterator[t.Source]:
+    """The sums, products and filtered totals that the rules compare with something."""
+    nodes = (node for step in steps for term in step.terms for node in t.walk(term))
+    for side in (own for n in nodes if isinstance(n, t.Less) for own in (n.left, n.right)):
+        if isinstance(side, t.Apply) and not t.reads_element(side):
+            filtered = isinstance(side.of[0], t.Each) and side.of[0].where
+            yield from [side] * bool(filtered or side.function in OPERATORS)
 
 
 def _learned(

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bpop.plan import terms as t
-from bpop.plan.functions import FUNCTIONS, NO_ANSWER
+from bpop.plan.functions import FUNCTIONS, NO_ANSWER, NoElement
 from bpop.plan.phrases import describe, phrase
 from bpop.plan.request import is_denied
 from bpop.plan.values import decoded, elements_of, identity, magnitude, mentions, pairs_in, same
@@ -238,6 +238,8 @@ def _applied(term: t.Apply | t.Test, known: Known, focus: Focus) -> Any:
         raise Unrecorded(f"the log does not hold all of {describe(term.of[0])}")
     try:
         return FUNCTIONS[term.function](*values)
+    except NoElement:
+        raise Missing(f"{describe(term.of[0])} is empty") from None
     except NO_ANSWER as error:
         why = error if type(error) is ValueError else f"it has no {term.function}"
         raise Unbound(f"{describe(term.of[0])} is {_brief(values[0])}: {why}") from None

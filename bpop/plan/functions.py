@@ -42,6 +42,10 @@ _TYPES = {
 }
 
 
+class NoElement(ValueError):
+    """An empty list has no least, most or mean."""
+
+
 def number(value: Any) -> int | float:
     """A number, also from text such as "$1,200.50". A whole one is an integer."""
     size = magnitude(value)
@@ -135,7 +139,22 @@ def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
 
 
 def _aggregate(operation: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
-    return lambda values: number(operation([number(value) for value in series(values)]))
+    def aggregate(values: Any) -> Any:
+        if not (numbers := [number(value) for value in series(values)]) and operation is not sum:
+            raise NoElement("it is empty")
+        return number(operation(numbers))
+
+    return aggregate
+
+
+def _format(value: Any, pattern: str) -> str:
+    """
+    >>> _format("2026-03-05T09:30", "%d.%m."), _format(1200.5, ",.2f")
+    ('05.03.', '1,200.50')
+    """
+    if re.fullmatch(r",?(\.\df)?", pattern):
+        return format(number(value), pattern)
+    return dates.moment(value).strftime(pattern)
 
 
 VALUES: dict[str, Callable[..., Any]] = {
@@ -153,7 +172,6 @@ VALUES: dict[str, Callable[..., Any]] = {
     "unix_time": lambda seconds: (
         f"{datetime.fromtimestamp(number(seconds), UTC):%Y-%m-%dT%H:%M:%SZ}"
     ),
-    "format": lambda value, pattern: dates.moment(value).strftime(pattern),
     # Numbers
     "number": number,
     "add": _arithmetic(operator.add),
@@ -161,6 +179,8 @@ VALUES: dict[str, Callable[..., Any]] = {
     "multiply": _arithmetic(operator.mul),
     "divide": _arithmetic(operator.truediv),
     "round": lambda value, digits: number(round(number(value), digits)),
+    "round_up": lambda value: math.ceil(number(value)),
+    "round_down": lambda value: math.floor(number(value)),
     # Lists and series
     "list": _list,
     "first": lambda values: series(values)[0],
@@ -171,6 +191,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "most": _aggregate(max),
     "mean": _aggregate(lambda values: sum(values) / len(values)),
     # Text
+    "format": _format,
     "lower": str.lower,
     "upper": str.upper,
     "title": str.title,

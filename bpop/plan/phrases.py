@@ -32,7 +32,7 @@ RESERVED = frozenset([*WORDS, *EFFECTS, "slot", "step", "unknown"])
 
 # How tightly each kind of expression binds.
 _CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(8)
-_OPERATORS = {
+OPERATORS = {
     "add": ("+", _SUM),
     "subtract": ("-", _SUM),
     "multiply": ("*", _PRODUCT),
@@ -41,7 +41,7 @@ _OPERATORS = {
 
 
 class Notation:
-    """Writes each term in full. A subclass may give slots and picks shorter or longer forms."""
+    """Writes each term in full. A subclass may give slots, picks and values other forms."""
 
     def __call__(self, term: Any, within: int = _CHOICE) -> str:
         """In brackets, if it binds less tightly than what it stands `within`."""
@@ -54,6 +54,10 @@ class Notation:
 
     def slot(self, slot: t.Slot) -> str:
         return member("slot", slot.name)
+
+    def value(self, value: t.Apply | t.Each) -> str | None:
+        """The name that stands for it, if any does."""
+        return None
 
     def pick(self, pick: t.Pick) -> str:
         """One that gives its whole element, or a loop's whole result for that element."""
@@ -81,10 +85,15 @@ class Notation:
         return self(value) if isinstance(value, t.Term) else literal(value)
 
     def _source(self, source: t.Source) -> tuple[str, int]:
+        name = self.value(source) if isinstance(source, t.Apply | t.Each) else None
+        return self.spelled(source) if name is None else (name, _ATOM)
+
+    def spelled(self, source: t.Source) -> tuple[str, int]:
+        """Its text, and how tightly that binds."""
         if isinstance(source, t.Switch):
             return self._switch(source), _CHOICE
-        if isinstance(source, t.Apply) and source.function in _OPERATORS and len(source.of) == 2:
-            (sign, binding), (left, right) = _OPERATORS[source.function], source.of
+        if isinstance(source, t.Apply) and source.function in OPERATORS and len(source.of) == 2:
+            (sign, binding), (left, right) = OPERATORS[source.function], source.of
             return f"{self(left, binding)} {sign} {self(right, binding + 1)}", binding
         return self._atom(source), _ATOM
 

@@ -18,6 +18,7 @@ _WRITING = re.compile(
     r"create|update|delete|remove|set|add|put|post|send|write|edit|cancel|pay|make|apply|mark|save"
     r"|reset|start|stop|toggle|enable|disable|grant|revoke|move|clear|change|modify|submit|close"
 )
+_READING_LAST = {"get", "status", "diff", "describe", "search", "lookup"}
 _ALSO = {"and", "or", "then"}  # get_or_create, find_and_replace
 _PHRASAL = {("check", "in"), ("check", "out"), ("check", "off")}
 _MEASURES = {"test", "status", "check", "diagnostics"}  # run_speed_test, git_status
@@ -66,6 +67,6 @@ def _sounds_like_reading(tool: str) -> bool:
     if any(map(_WRITING.fullmatch, words)):
         return False
     # Past the first word, most verbs could be nouns: archive_list, increment_count.
-    return (len(words) == 2 and words[1] in ("get", "status", "diff", "describe", "search")) or (
+    return (len(words) == 2 and words[1] in _READING_LAST) or (
         len(words) > 1 and words[0] == "run" and words[-1] in _MEASURES
     )

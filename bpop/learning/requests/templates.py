@@ -156,7 +156,7 @@ class Requests:
             if change == "equal":
                 blocks += [((at, at + 1), (c + at - a, c + at - a + 1)) for at in range(a, b)]
                 keys += one.keys[a:b]
-            elif key := _joint_key(one.keys[a:b], other.keys[c:d]) or (
+            elif key := _joint_key(*_stretches(one, slice(a, b), other, slice(c, d))) or (
                 together and _joint_key(one.plain_keys[a:b], other.plain_keys[c:d])
             ):
                 blocks.append(((a, b), (c, d)))
@@ -191,6 +191,19 @@ class Requests:
             return items[0]
         start, end = items[0].start, items[-1].end
         return Item("{words}", start, end, self._markers[text].roles(text[start:end]))
+
+
+def _stretches(one: Template, ours: slice, other: Template, theirs: slice) -> list[Sequence[str]]:
+    """Their keys. Opposite a name that always held a number, as a street's does, one is a word."""
+    sides = (one, ours), (other, theirs)
+    numbered = any(
+        own.keys[part] == ("{name}",)
+        and all(re.search(r"\d.* | \d", text) for text in own.values(part.start).values())
+        for own, part in sides
+    )
+    return [
+        [k for k in own.keys[part] if not (numbered and k == "{number}")] for own, part in sides
+    ]
 
 
 def _joint_key(ones: Sequence[str], others: Sequence[str]) -> str:

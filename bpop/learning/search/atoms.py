@@ -74,24 +74,25 @@ class Atoms:
 
     def of(self, columns: Sequence[Column], beside: Sequence[Column] = ()) -> list[Atom]:
         """`beside` are the columns of a list's case, which are only compared with an element."""
-        columns = [c for c in columns if c.seen and not _is_private(c)]
+        columns = [c for c in columns if c.seen and not is_private(c)]
         derived = [*grammar.aggregates(columns), *grammar.ages([*columns, *beside])]
         derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
         self._limits = [c for c in (*columns, *beside) if c.steps and c.is_steady]
         atoms = [*self.simple(columns), *(atom for own in derived for atom in self.tests(own))]
         own = [c for c in (*columns, *derived) if c.steps]
         others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
-        others = [c for c in others if not _is_private(c)]
-        atoms += self._comparisons(
+        others = [c for c in others if not is_private(c)]
+        atoms += self.comparisons(
             [*own, *grammar.differences(columns)],
             [c for c in others if not c.opaque and not (c.holes and c.is_steady)],
         )
-        return atoms + [atom for pair in product(own, others) for atom in self._links(*pair)]
+        pairs = [*product(own, others), *(() if beside else _meeting(own))]
+        return atoms + [atom for pair in pairs for atom in self._links(*pair)]
 
     def simple(self, columns: Sequence[Column]) -> list[Atom]:
         """Those that test one field, or one value of the request."""
         plain = (c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque))
-        return [atom for c in plain if c.seen and not _is_private(c) for atom in self.tests(c)]
+        return [atom for c in plain if c.seen and not is_private(c) for atom in self.tests(c)]
 
     def tests(self, column: Column) -> Iterator[Atom]:
         """Of one column against constants."""
@@ -168,21 +169,25 @@ class Atoms:
             if (size := magnitude(c.seen[0])) is not None
             and isinstance(size, str) == isinstance(cuts[0], str)
         ]
-        below, turns = 0, []
+        below, turns, zero = 0, [], None
+        following = dict(pairwise(size for size in cuts if sizes[size] & (self._yes | self._no)))
         for low, high in pairwise(cuts):
             below |= sizes[low]
             if any(low <= limit <= high for limit in limits):
                 continue  # a limit that a result states is not frozen
-            around = sizes[low] | sizes[high]
+            around = sizes[low] | sizes[following[low]] if low in following else 0
             if len(cuts) <= MAX_CUTS or (around & self._yes and around & self._no):
                 turns.append((low, below))
+            if not isinstance(low, str) and low <= 0 < high:
+                zero = low  # by far the likeliest threshold
         for cut, rows in dict(
             [*turns[:: 1 + len(turns) // MAX_CUTS], *turns[:3], *turns[-3:]]
         ).items():
             make = partial(t.Less, left=t.Constant(value=cut), right=column.term)
-            yield from self._senses(everything & ~rows, rows, bits, (column,), make, cut=cut)
+            own = min(bits, 1) if cut == zero else bits
+            yield from self._senses(everything & ~rows, rows, own, (column,), make, cut=cut)
 
-    def _comparisons(self, columns: Sequence[Column], others: Sequence[Column]) -> Iterator[Atom]:
+    def comparisons(self, columns: Sequence[Column], others: Sequence[Column]) -> Iterator[Atom]:
         """One number or date against another, such as what was used against the limit."""
         for kind in ("number", "moment"):
             own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
@@ -200,6 +205,12 @@ class Atoms:
                     bits = (UNLIKELY if strangers else OPERATION) - MARGIN * bool(said)
                     masks = _mask(x < y), _mask(x >= y)
                     yield from self._senses(*masks, bits, (left, right), make, asked_by=said)
+                # Values that vary are seldom equal by chance, so strangers cost no more.
+                if len({*a[a == b]}) > 2:
+                    masks = _mask(a == b), _mask((a < b) | (a > b))
+                    said = min(self._scope.unread([one, other]), default="")
+                    make = partial(_equality, one, other)
+                    yield from self._senses(*masks, 0, (one, other), make, asked_by=said)
 
     def _links(self, column: Column, other: Column) -> Iterator[Atom]:
         """A value that the request or another result names, or a limit that the request states."""
@@ -209,7 +220,7 @@ class Atoms:
         if column.kind not in ("text", "id") or other.kind not in ("text", "id", "list"):
             return
         listed = other.kind == "list"
-        if not (isinstance(column.term, t.Item) if listed else stated or other.steps):
+        if not (other.steps or (isinstance(column.term, t.Item) if listed else stated)):
             return
         pairs = [
             (a, b) if isinstance(a, str | int) and isinstance(b, str | int | list) else None
@@ -319,6 +330,29 @@ class Atoms:
         return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
 
 
+def _meeting(columns: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
+    """Texts or ids of results, each with a field or a list that has its value in several cases."""
+    named = [c for c in columns if c.kind in ("text", "id", "list")]
+    holders: dict[Any, list[Column]] = defaultdict(list)
+    for column in named:
+        for row, value in enumerate(column.values[:MAX_WORDS]):
+            for part in value[:MAX_WORDS] if isinstance(value, list) else [value]:
+                if isinstance(part, str) and part:
+                    holders[row, part].append(column)
+    met: dict[tuple[Column, Column], set[str]] = defaultdict(set)
+    for (_, part), own in holders.items():
+        for pair in combinations(sorted(own[:MAX_CATEGORIES], key=lambda c: c.kind == "list"), 2):
+            met[pair].add(part)
+    return (pair for pair, values in met.items() if len(values) > 2)
+
+
+def _equality(one: Column, other: Column) -> t.Condition:
+    if one.kind == "moment":
+        apart = t.applying("days_between", one.term, other.term)
+        return t.Equal(left=apart, right=t.Constant(value=0))
+    return t.Equal(left=one.term, right=other.term)
+
+
 def _is_in(value: Any, values: Any) -> bool:
     return isinstance(values, list) and value in values
 
@@ -327,7 +361,7 @@ def _presence(source: t.Source) -> t.Condition:
     return t.Given(of=source) if isinstance(source, t.Slot) else t.Exists(of=source)
 
 
-def _is_private(column: Column) -> bool:
+def is_private(column: Column) -> bool:
     """No rule reads a secret, nor a text or a choice that a model gives later."""
     slots = (node for node in t.walk(column.term) if isinstance(node, t.Slot))
     plain = isinstance(column.term, t.Output | t.Item)
@@ -339,7 +373,12 @@ def _reads_element(column: Column) -> bool:
 
 
 def _are_related(one: Column, other: Column) -> bool:
-    """Whether their names or reads share a word. Any two dates that vary may be compared."""
+    """Whether their names or reads share a word. Any two dates that vary may be compared, and a
+    count or an age with a field that is named for one."""
+    if one.unit != other.unit:
+        counted, plain = (one, other) if one.unit else (other, one)
+        named = stems(plain.name) & stems(f"{counted.name} {counted.unit}")
+        return not plain.unit and bool(named or grammar.LIMIT.search(plain.name))
     ours, theirs = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
     dated = one.kind == "moment" and not (one.is_steady or other.is_steady)
     return dated or bool(ours & theirs - {"date"})

@@ -26,7 +26,7 @@ from bpop.plan.evaluate import (
     holds,
     value_of,
 )
-from bpop.plan.functions import FUNCTIONS, NO_ANSWER, number
+from bpop.plan.functions import FUNCTIONS, NO_ANSWER, NoElement, number
 from bpop.plan.values import is_code, loose, magnitude, name_of, parts_of
 from bpop.privacy.redact import Redactor
 from bpop.privacy.sensitive import is_identifier
@@ -54,7 +54,7 @@ def read(term: Any, known: Known, focus: Focus = NOWHERE) -> Any:
     except Unrecorded:
         return UNKNOWN
     except Missing:
-        return ABSENT
+        return UNCLEAR if t.is_condition(term) else ABSENT
     except Unbound:
         return UNCLEAR
 
@@ -83,6 +83,14 @@ class Column:
     def words(self) -> str:
         """Its name, and that of the step whose result it is."""
         return "" if isinstance(self.term, t.Ran) else " ".join([self.name, *self.steps[-1:]])
+
+    @cached_property
+    def unit(self) -> str:
+        """What it counts, if it is a count or an age and no field."""
+        term = self.term
+        while isinstance(term, t.Apply) and term.function in ("least", "most"):
+            term = getattr(term.of[0], "make", None)
+        return {"count": "count", "days_between": "days"}.get(getattr(term, "function", ""), "")
 
     @cached_property
     def is_steady(self) -> bool:
@@ -127,11 +135,19 @@ def applied(function: str, *columns: Column, bits: float = OPERATION) -> Column:
                 return argument
         try:
             return call(*arguments)
+        except NoElement:
+            return ABSENT
         except NO_ANSWER:
             return UNCLEAR
 
     term = t.applying(function, *(column.term for column in columns))
     return made_of(term, list(map(value, *(c.values for c in columns))), columns, bits)
+
+
+def listed(columns: Sequence[Column]) -> Column:
+    rows = zip(*(column.values for column in columns), strict=True)
+    values = [next((v for v in row if not is_seen(v)), list(row)) for row in rows]
+    return made_of(t.Array(items=tuple(column.term for column in columns)), values, columns, 0)
 
 
 def as_moment(column: Column) -> list[Column]:
@@ -182,6 +198,10 @@ class Listing:
         for row, owner in enumerate(self.owners):
             self.rows[owner].append(row)
         self.add_parts(t.Item(), self.elements, self.whole.steps)
+
+    @property
+    def steps(self) -> set[str]:
+        return {step for part in self.parts for step in part.steps}
 
     @property
     def uncut(self) -> list[t.Condition]:

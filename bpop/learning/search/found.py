@@ -26,6 +26,7 @@ class Found:
     wrong: set[Case] = field(default_factory=set)
     requires: list[t.Condition] = field(default_factory=list)
     picks: list[Picked] = field(default_factory=list)
+    silent: set[Case] = field(default_factory=set, kw_only=True)  # where it has no value
     asked: dict[str, dict[Case, Any]] = field(default_factory=dict)  # each new slot's values
     left_out: list[str] = field(default_factory=list)  # optional parameters that follow no rule
     prose: list[str] = field(

@@ -20,21 +20,23 @@ from bpop.learning.search.columns import (
     applied,
     constant,
     is_seen,
+    listed,
     made_of,
 )
 from bpop.learning.search.score import OPERATION, PARTICULAR, literal_bits, stems
 from bpop.plan import dates
 from bpop.plan import terms as t
 from bpop.plan.evaluate import word_after
-from bpop.plan.functions import VALUES, number, series
+from bpop.plan.functions import VALUES, series
 from bpop.plan.quoting import places_in
-from bpop.plan.values import identity, is_code, magnitude
+from bpop.plan.values import identity, is_code
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
 WITNESSES = 12  # the cases from which constants are worked out
 DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%Y/%m/%d", "%B %d, %Y", "%d %B %Y")
+NUMBER_FORMATS = ("", ",", ".2f", ",.2f")
 
-_LIMIT = re.compile("max|limit|quota|total|capacity|budget|allow", re.IGNORECASE)
+LIMIT = re.compile("max|limit|quota|total|capacity|budget|allow", re.IGNORECASE)
 
 Template = tuple[str | Column, ...]
 
@@ -80,10 +82,7 @@ def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
             for stem in stems(column.name):
                 groups[stem].append(column)
     for group in {tuple(own): 0 for own in groups.values() if len(own) > 2}:
-        rows = zip(*(column.values for column in group), strict=True)
-        values = [next((v for v in row if not is_seen(v)), list(row)) for row in rows]
-        whole = made_of(t.Array(items=tuple(c.term for c in group)), values, group, 0)
-        columns = [*columns, replace(whole, bits=OPERATION + max(c.bits for c in group))]
+        columns = [*columns, replace(listed(group), bits=OPERATION + max(c.bits for c in group))]
     for column in columns:
         if column.kind == "list" and not isinstance(column.term, t.Array | t.Each):
             yield applied("count", column, bits=1)
@@ -104,48 +103,14 @@ def is_series(column: Column) -> bool:
 
 def ages(columns: Sequence[Column]) -> Iterator[Column]:
     """The days from one date to another."""
-    moments = [c for c in cheapest(columns, "moment", 4 * MAX_OPERANDS) if not c.holes]
+    moments = cheapest(columns, "moment", 4 * MAX_OPERANDS)
+    moments = [c for c in moments if not c.holes or getattr(c.term, "function", "") == "date"]
     varying = [c for c in moments if not (c.is_steady and c.steps)][: MAX_OPERANDS // 2]
     for one, other in combinations(varying, 2):
-        if one.steps or other.steps:
+        if one.steps or other.steps or one.holes != other.holes:
             days = applied("days_between", one, other, bits=0)
             late = sum(value < 0 for value in days.seen) > len(days.seen) / 2
             yield applied("days_between", other, one, bits=0) if late else days
-
-
-def arithmetic(scope: Scope, wanted: Sequence[Any], more: Sequence[Column]) -> Iterator[Column]:
-    """Numbers: read from text, aggregated, combined in pairs, scaled or shifted."""
-    totals = [*aggregates(scope.columns), *more]
-    numbers = cheapest([*scope.columns, *totals], "number", 2 * MAX_OPERANDS)
-    yield from totals
-    yield from (applied("number", c, bits=0) for c in numbers if isinstance(c.seen[0], str))
-    yield from ages(scope.columns)
-    rows = [row for row, value in enumerate(wanted) if is_seen(value)]
-    rest = [total for total in more if total not in numbers]
-    for one, other in (*permutations(numbers, 2), *product(numbers, rest), *product(rest, numbers)):
-        for function in ("add", "subtract", "multiply", "divide"):
-            if function in ("add", "multiply") and (one.bits, one.name) > (other.bits, other.name):
-                continue
-            first = applied(function, one.at(rows[:3]), other.at(rows[:3]))
-            hits = zip(first.values, (wanted[row] for row in rows), strict=False)
-            if any(is_seen(v) and abs(v - magnitude(own)) < 0.006 for v, own in hits):
-                yield from _rounded(applied(function, one, other))
-    for column in numbers:
-        sizes = applied("number", column).values
-        pairs = [(sizes[row], number(wanted[row])) for row in rows if is_seen(sizes[row])]
-        for function, found in (
-            ("add", [round(own - size, 6) for size, own in pairs]),
-            ("multiply", [round(own / size, 3) for size, own in pairs if size]),
-        ):
-            for by, _ in Counter(found).most_common(len({size for size, _ in pairs}) > 2):
-                amount = constant(number(by), scope.size, 2 * literal_bits(by))
-                yield from _rounded(applied(function, column, amount))
-
-
-def _rounded(column: Column) -> Iterator[Column]:
-    yield column
-    if any(round(value, 2) != value for value in column.seen):
-        yield applied("round", column, constant(2, len(column.values)), bits=1)
 
 
 def shifts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
@@ -185,23 +150,29 @@ def pieces(scope: Scope) -> list[Column]:
         c for c in scope.columns[done:] if c.kind in ("text", "id", "number", "moment", "mixed")
     ]
     plain = [c for c in plain if not (isinstance(c.term, t.Slot) and c.term.secret)]
-    formats = [
-        applied("format", column, constant(pattern, scope.size))
-        for column in cheapest((c for c in plain if not c.steps), "moment", 4)
-        for pattern in DATE_FORMATS
+    patterns = [
+        *product(cheapest((c for c in plain if not c.steps), "moment", 4), DATE_FORMATS),
+        *product(cheapest((c for c in plain if c.steps), "moment"), ("%Y-%m-%d", "%H:%M")),
+        *product(cheapest(plain, "number"), NUMBER_FORMATS),
     ]
+    spelled = ((c, applied("format", c, constant(own, scope.size))) for c, own in patterns)
+    formats = [own for c, own in spelled if own.seen and [*map(str, c.seen)] != own.seen]
     scope.pieces = len(scope.columns), sorted([*known, *plain, *formats], key=lambda c: c.bits)
     return scope.pieces[1]
 
 
-def template_of(text: str, row: int, columns: Sequence[Column]) -> Template:
-    """`text` with each column in the place of its value in `row`, the longest first."""
+def template_of(text: str, row: int, columns: Sequence[Column], *, short: bool = False) -> Template:
+    """`text` with each column in the place of its value in `row`, the longest first.
+
+    Only with `short` does a number of a few digits count.
+    """
     folded, found = text.casefold(), []
     for column in columns if len(folded) == len(text) else ():
         value = column.values[row]
         piece = str(value).casefold() if type(value) in (str, int, float) else ""
         # A short word of a result turns up in other texts by chance.
-        if piece and piece in folded and (len(piece) > 3 or column.holes or piece == folded):
+        telling = len(piece) > 3 or column.holes or piece == folded or (short and piece.isdigit())
+        if piece and piece in folded and telling:
             edged = rf"(?<![^\W_])(?<!\d[:.]){re.escape(piece)}(?![^\W_])"
             edged = re.escape(piece) if len(piece) > 7 or ":" in piece else edged
             found += [(match.span(), column) for match in re.finditer(edged, folded)]
@@ -229,12 +200,13 @@ def templates(scope: Scope, wanted: Sequence[Any], language: str = "") -> Iterat
         )
         every = [*every, *(own for plain, own in spelled if own.values != plain.values)]
     telling = [c for c in every if c.holes or c.kind == "id" or not c.is_steady]
+    stated = [c for c in every if not c.steps]
     found = Counter(
-        template_of(wanted[row], row, columns)
+        template_of(wanted[row], row, columns, short=short)
         for row in rows[:: 1 + len(rows) // WITNESSES]
-        for columns in (telling, [c for c in every if not c.steps], every)
+        for columns, short in ((telling, True), (telling, False), (stated, False), (every, False))
     )
-    for template, _ in found.most_common(WITNESSES):
+    for template, _ in found.most_common(2 * WITNESSES):
         columns = [part for part in template if isinstance(part, Column)]
         if columns and not (len(template) == 1 and isinstance(columns[0].seen[0], str)):
             yield joined(_quoted(template, language), scope.size)
@@ -307,7 +279,7 @@ def differences(columns: Sequence[Column]) -> Iterator[Column]:
         c for c in cheapest(columns, "number", 2 * MAX_OPERANDS) if isinstance(c.term, t.Output)
     ]
     for one, other in permutations(numbers, 2):
-        alike = stems(one.name) & stems(other.name) or _LIMIT.search(one.name)
+        alike = stems(one.name) & stems(other.name) or LIMIT.search(one.name)
         if one.steps == other.steps and alike and not (one.sizes < other.sizes).any():
             # It is named as the limit is, or a telling name alone would get a field subtracted.
             yield replace(applied("subtract", one, other, bits=0), name=one.name)

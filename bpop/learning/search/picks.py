@@ -5,7 +5,7 @@ with a way to choose among what passes: the only one, an extreme, or a position.
 """
 
 import math
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -271,55 +271,6 @@ class Selection:
             in_front,
             unseen,
         )
-
-
-def only_element(
-    listing: Listing,
-    where: t.Condition | None = None,
-    passing: Container[int] | None = None,
-    seldom: float = 0.5,
-) -> Picked | None:
-    """The one element of a lookup, or the one that passes a test, if few cases have several.
-
-    It must be there in more than a share `seldom` of the lists.
-    """
-    whole = listing.whole
-    rows = [
-        [row for row in listing.rows.get(case, ()) if passing is None or row in passing]
-        for case in range(len(whole.values))
-    ]
-    chosen = [own[0] if len(own) == 1 else None for own in rows]
-    found = sum(map(bool, rows))
-    if 2 * sum(len(own) == 1 for own in rows) <= found or found < seldom * len(listing.rows):
-        return None
-    values = [
-        value if not is_seen(value) else UNCLEAR if own else ABSENT
-        for value, own in zip(whole.values, rows, strict=True)
-    ]
-    term = t.Pick(over=whole.term, where=where)
-    steps = tuple(t.steps_read(term))
-    return Picked(
-        term, values, whole.bits + bool(where), "", whole.holes, steps, False, listing, chosen, True
-    )
-
-
-def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> Iterator[Picked]:
-    """The elements that the request names by one of `parts`."""
-    holes = [c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes & scope.naming]
-    for part, hole in product((part for part in parts if part.kind in ("text", "id")), holes):
-        pairs = enumerate(zip(part.values, listing.owners, strict=True))
-        passing = {
-            row
-            for row, (own, case) in pairs
-            if is_seen(own) and loose(own) == loose(hole.values[case])
-        }
-        where = t.applying("same_text", part.term, hole.term) if passing else None
-        if (
-            where
-            and len(passing) < len(part.values)
-            and (pick := only_element(listing, where, passing, 0.5 if scope.conversations else 0.2))
-        ):
-            yield pick
 
 
 def _where(pick: Picked) -> t.Condition | None:

@@ -72,10 +72,11 @@ def _parted(atoms: Sequence[Atom], wordings: Sequence[Scored], rows: int) -> t.S
         ]
         if not sides[0] or not sides[1]:
             return None
-        return t.Switch(
-            cases=(t.Case(when=atom.condition(), then=sides[0]), t.Case(when=ALWAYS, then=sides[1]))
-        )
-    fits = (best_rule(atoms, own.right, rows & ~own.right, "mostly", most=1) for own in wordings)
+        rest = getattr(sides[1], "cases", [t.Case(when=ALWAYS, then=sides[1])])
+        return t.Switch(cases=(t.Case(when=atom.condition(), then=sides[0]), *rest))
+    # The texts that recur nowhere may be wordings of something else, too.
+    groups = [*(own.right for own in wordings), rows & ~sum(own.right for own in wordings)]
+    fits = (best_rule(atoms, own, rows & ~own, "mostly", most=1) for own in groups)
     best = _commonest([own for own in wordings if not rows & ~own.right & ~own.wrong], rows)
     return (
         None

@@ -94,6 +94,11 @@ def best_rule(
     )
 
 
+def is_exact(fit: Fit | None, bar: float) -> bool:
+    """Whether it has no exception, and saves more than `bar`."""
+    return bool(fit and not fit.wrong and fit.saved > bar)
+
+
 def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
     """What marks the cases that go against a rule. They may be slips, or a case of their own."""
     return best_rule(atoms, slips, others, "necessary", most=2)

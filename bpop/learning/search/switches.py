@@ -1,13 +1,23 @@
 """An argument that takes one of several values by rule: conditions, each with its value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import and_, or_
 from typing import NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import Scope
-from bpop.learning.search.rules import MAX_ATOMS, best_rule, mark_of
+from bpop.learning.search.rules import (
+    MAX_ATOMS,
+    Fit,
+    best_rule,
+    is_exact,
+    mark_of,
+    unexplained_bits,
+)
 from bpop.learning.search.score import MARGIN, PARTICULAR, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
+from bpop.learning.search.wider import wider_atoms
 from bpop.plan import terms as t
 
 MAX_BRANCHES = 8
@@ -29,6 +39,8 @@ def switch(
     if len(branches) < 2:
         return None
     options = [_decision_list(scope, branches, rows, about)]
+    if not options[0] or options[0].wrong:
+        options.append(_decision_list(scope, branches, rows, about, wide=True))
     rough = _decision_list(scope, branches, rows, about, most=1)
     if rough and rough.wrong:
         atoms = Atoms(scope, rough.wrong, rows & ~rough.wrong, about).of(scope.columns)
@@ -42,6 +54,45 @@ def switch(
     options = [own._replace(bits=own.bits + scope.bar) for own in options if own]
     fair = (own for own in options if own and own.wrong.bit_count() <= RISK * rows.bit_count())
     return min(fair, key=lambda own: own.bits, default=None)
+
+
+def by_elimination(
+    atoms: Sequence[Atom],
+    wider: Callable[[int, int], list[Atom]],
+    yes: int,
+    outcomes: Sequence[int],
+) -> Fit | None:
+    """`yes` is what is left once each of the other `outcomes` is ruled out by its own rule."""
+    if not 1 < len(outcomes) <= MAX_BRANCHES:
+        return None
+    left, fits, no = list(outcomes), [], sum(outcomes)
+    while left:
+        rests = [(own, yes | sum(left) & ~own) for own in left]
+        found = [best_rule(atoms, *sides) for sides in rests]
+        if not any(is_exact(fit, 0) for fit in found):
+            found = [best_rule([*atoms, *wider(*sides)], *sides) for sides in rests]
+        exact = [
+            (fit, own) for fit, own in zip(found, left, strict=True) if fit and is_exact(fit, 0)
+        ]
+        if not exact:
+            return None
+        fit, outcome = max(exact, key=lambda own: own[0].saved)
+        fits.append(fit)
+        left.remove(outcome)
+    true = reduce(and_, (fit.false for fit in fits), yes)
+    false = reduce(or_, (fit.true for fit in fits))
+    return Fit(
+        t.And(of=tuple(t.negated(fit.condition) for fit in fits)),
+        unexplained_bits(yes, no) - (saved := sum(fit.saved for fit in fits)),
+        sum(fit.length for fit in fits),
+        saved,
+        true,
+        false,
+        0,
+        tuple(atom for fit in fits for atom in fit.atoms),
+        any(fit.related for fit in fits),
+        false,
+    )
 
 
 def hedge(scope: Scope, wrong: int, right: int, about: str) -> t.Condition | None:
@@ -64,7 +115,13 @@ def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
 
 
 def _decision_list(
-    scope: Scope, branches: list[Scored], rows: int, about: str, most: int = MAX_ATOMS
+    scope: Scope,
+    branches: list[Scored],
+    rows: int,
+    about: str,
+    most: int = MAX_ATOMS,
+    *,
+    wide: bool = False,
 ) -> Switched | None:
     """Take off the branch with the cleanest rule, until one is left."""
     atoms: dict[int, list[Atom]] = {}
@@ -78,9 +135,11 @@ def _decision_list(
             yes, no = rows & branch.right & ~others, rows & ~branch.right
             if id(branch) not in atoms:
                 atoms[id(branch)] = Atoms(scope, yes, no, about).of(scope.columns)
-            if (
-                fit := best_rule(atoms[id(branch)], yes, no, most=most)
-            ) and fit.saved >= scope.bar - MARGIN:
+            wider = (
+                wider_atoms(scope, scope.columns, scope.listings, yes, no, about) if wide else []
+            )
+            fit = best_rule([*atoms[id(branch)], *wider], yes, no, most=most)
+            if fit and fit.saved >= scope.bar - MARGIN:
                 fits.append(((fit.wrong & no).bit_count(), -fit.saved, fit, branch))
         if not fits:
             break

@@ -13,6 +13,7 @@ from typing import Any
 
 from bpop.files.text import embedded_json
 from bpop.learning.search import grammar
+from bpop.learning.search.arithmetic import arithmetic
 from bpop.learning.search.atoms import Atoms
 from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, constant, is_seen
 from bpop.learning.search.found import Found, with_rivals
@@ -33,7 +34,6 @@ from bpop.learning.search.score import (
 )
 from bpop.learning.search.switches import MAX_BRANCHES, hedge, switch
 from bpop.learning.search.target import Scored, Target
-from bpop.learning.search.totals import totals
 from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
@@ -141,7 +141,7 @@ class Search:
         if all(map(is_moment, target.seen)):
             yield from grammar.shifts(scope, values)
         elif all(type(v) in (int, float) and magnitude(v) == v for v in target.seen):
-            yield from grammar.arithmetic(scope, values, list(totals(scope, values)))
+            yield from arithmetic(scope, values)
         yield from () if is_prose(target) else grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
         holding = (own for own in self.lists.holding(taken) if not own[0])
@@ -179,6 +179,8 @@ class Search:
             if best.wrong.bit_count() <= allowed * (not is_prose(target)):
                 found = with_rivals(scope, target, best, [] if self.flat else scored)
                 found.wrong = {scope.cases[row] for row in members(best.wrong)}
+                shown = {scope.cases[row] for row in members(best.right | best.wrong)}
+                found.silent = {scope.cases[row] for row in target.rows} - shown
                 if best.wrong and not self.flat:
                     found.requires += filter(
                         None, [hedge(scope, best.wrong, best.right, self.about)]

@@ -25,8 +25,14 @@ from bpop.learning.search.columns import (
     is_seen,
     read,
 )
+from bpop.learning.search.elements import (
+    joined_elements,
+    keyed_elements,
+    named_elements,
+    only_element,
+)
 from bpop.learning.search.found import Found
-from bpop.learning.search.picks import Picked, named_elements, only_element
+from bpop.learning.search.picks import Picked
 from bpop.learning.search.score import FIELD, STATED, UNLIKELY
 from bpop.learning.search.totals import series_of
 from bpop.learning.search.values import siblings
@@ -48,8 +54,16 @@ from bpop.plan.values import decoded, is_keyed, loose, name_of, parts_of
 
 class Facts:
     def __init__(
-        self, corpus: Corpus, cases: Sequence[Case], stated: Stated, *, flat: bool = False
+        self,
+        corpus: Corpus,
+        cases: Sequence[Case],
+        stated: Stated,
+        *,
+        flat: bool = False,
+        measures: Sequence[t.Source] = (),
     ) -> None:
+        """`measures` are offered like fields, as soon as the steps that they read are there."""
+        self._measures = measures
         self.corpus, self.cases, self.stated, self.flat = corpus, cases, stated, flat
         self.steps: dict[str, Step] = {}  # in an order in which they could run
         self.asked: dict[str, dict[Case, Any]] = {}  # the slots that no request states
@@ -120,6 +134,8 @@ class Facts:
         self.scope.fed[step.name] = self.holes_behind(step.terms)
         early = step.reads and self._comes_before_writes(step)
         results = [self._settle(step, row, early) for row in range(len(self.cases))]
+        due = (own for own in self._measures if self.steps.keys() >= {*t.steps_read(own)})
+        self.add_columns(map(self.column, due))
         root = t.Output(action=step.name)
         # A read that few agents made is a less likely route to a fact.
         made = sum(row in step.calls for row in range(len(self.cases))) or 1
@@ -146,9 +162,13 @@ class Facts:
             ]
             self.add_columns(found_or_made(found, own))
         if not self.flat:
+            self._add_picks(joined_elements(self.scope, step.name))
             self._add_alternative(step, whole)
-            computed = t.Join | t.Apply | t.First if step.reads else t.Apply
-            for source in (own for own in step.inputs.values() if isinstance(own, computed)):
+            computed = t.Join | t.Apply | t.First if step.reads else t.Apply | t.Switch
+            sources = (
+                own.of[0] if isinstance(own, t.Agreed) else own for own in step.inputs.values()
+            )
+            for source in (own for own in sources if isinstance(own, computed) and _is_live(own)):
                 self.add_columns([self.column(source, STATED + 2 if step.reads else FIELD)])
 
     def add_columns(self, columns: Iterable[Column], step: Step | None = None) -> None:
@@ -195,9 +215,8 @@ class Facts:
         if not (self.flat or listing.lookup or listing.cap):
             self.scope.add(*series_of(listing))
         if not self.flat and not isinstance(whole.term, t.Gather):
-            self._add_picks(
-                [only_element(listing), *named_elements(listing, listing.parts, self.scope)]
-            )
+            named = named_elements(listing, listing.parts, self.scope)
+            self._add_picks([only_element(listing), *named, *keyed_elements(listing, self.scope)])
         for part in () if nested or self.flat else listing.parts:
             self._add_nested(whole.term, part)
 
@@ -339,6 +358,12 @@ class Facts:
                 group.insert(-1, column)
         if len(group) > 1:
             self.add_columns(list(alternatives(group)))
+
+
+def _is_live(source: t.Source) -> bool:
+    """A choice among constants says no more than its conditions do."""
+    values = [case.then for case in source.cases] if isinstance(source, t.Switch) else [source]
+    return not any(isinstance(value, t.Constant | t.Omit) for value in values)
 
 
 def _calls_like(step: Step, params: dict[str, Any], case: Case, own: list[int]) -> list[int]:

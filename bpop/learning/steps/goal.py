@@ -143,4 +143,6 @@ def _checks(
                 fails, holds = (
                     {states[at] for at in members(m)} for m in (atom.false & early, atom.true)
                 )
-                yield _Check(atom, course, fails, holds, shown, named)
+                # What held only where there was nothing to do is not what the work brings about.
+                if named or any(freshness.writes[row] for row in shown):
+                    yield _Check(atom, course, fails, holds, shown, named)

@@ -6,7 +6,9 @@ write, the plan asks; it never guesses.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from bpop.learning.cases import Case
 from bpop.learning.options import Options
@@ -17,6 +19,7 @@ from bpop.learning.search.rules import (
     Temper,
     best_rule,
     cause_of,
+    is_exact,
     leaning,
     mark_of,
     unexplained_bits,
@@ -29,11 +32,13 @@ from bpop.learning.search.score import (
     slip_bits,
     stems,
 )
+from bpop.learning.search.switches import by_elimination
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.reasons import reasons_for_read, reasons_for_write
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
+from bpop.plan.values import is_code
 
 RARE = 0.2  # of the cases; the default least support of a write that no rule explains
 
@@ -77,13 +82,21 @@ class Guards:
             return
         covered, rehearsed = step.name in self._covered, self._options.rehearsed
         known = self._facts, self._freshness, self._order, self.dropped
-        atoms = reasons_for_write(step, yes, no, *known, mend=covered, words=self._words)
+        atoms, wider = reasons_for_write(step, yes, no, *known, mend=covered, words=self._words)
         # Nothing checks a run that a step has ended, so an ending is no mend.
         mend = covered and not step.ends
         temper: Temper = (
             "bold" if mend else "strict" if rehearsed else "wary" if covered else "plain"
         )
         fit = best_rule(atoms, yes, no, temper=temper)
+        bar = self._facts.scope.bar
+        if not mend and (not is_exact(fit, bar) or _weighs_several(fit)):
+            fuller = (
+                best_rule([*atoms, *wider(yes, no)], yes, no, temper=temper),
+                by_elimination(atoms, wider, yes, self._outcomes(no)),
+            )
+            exact = [own for own in fuller if own and is_exact(own, bar)]
+            fit = max(exact, key=lambda own: own.saved, default=fit)
         step.bits += min(unexplained_bits(yes, no), fit.bits if fit else math.inf)
         if fit and self.dropped.intersection(t.steps_read(fit.condition)):
             self.dropped.add(step.name)  # with the write that it follows from
@@ -219,6 +232,18 @@ class Guards:
         )
         return (yes & ~twice if no and 2 * twice.bit_count() < yes.bit_count() else yes), no
 
+    def _outcomes(self, rows: int) -> list[int]:
+        """`rows`, parted by the writes that they made and the words that those were given."""
+        parts: dict[Any, int] = defaultdict(int)
+        for row, case in zip(members(rows), self._cases(rows), strict=True):
+            writes = (c for c in case.calls if not self._facts.corpus.effects.only_reads(c.action))
+            made = (
+                (call.action, *(v for v in (call.params or {}).values() if _is_word(v)))
+                for call in writes
+            )
+            parts[frozenset(made)] |= 1 << row
+        return list(parts.values())
+
     def _cases(self, rows: int) -> list[Case]:
         return [self._facts.cases[row] for row in members(rows)]
 
@@ -249,6 +274,16 @@ def _evidence(step: Step, facts: Facts, given: Sequence[t.Condition]) -> tuple[i
     )
     yes = sum(1 << row for row in step.calls if facts.cases[row].solved)
     return yes, could & ~yes
+
+
+def _weighs_several(fit: Fit | None) -> bool:
+    """Tests of several numbers may only come near to one test of their sum or product."""
+    numbers = {column for column in (_columns(fit) if fit else ()) if column.kind == "number"}
+    return len(numbers) > 2
+
+
+def _is_word(value: Any) -> bool:
+    return isinstance(value, str) and value.isidentifier() and not is_code(value)
 
 
 def _columns(fit: Fit) -> list[Column]:

@@ -159,7 +159,7 @@ def _adopt(step: Step, found: Mapping[str, Found], items: Items, facts: Facts) -
         if name and own.source:
             step.inputs[name] = own.source
             if own.wrong or not isinstance(own.source, t.Constant | t.Slot | t.Output | t.Item):
-                step.tallies[name] = Tally.of(len(items), own.wrong)
+                step.tallies[name] = Tally.of(len(items) - len(own.silent), own.wrong)
             kinds = {
                 type_of(params[name]) for own in items.values() for params in own if name in params
             }

@@ -1,9 +1,10 @@
 """What could be the reason for a step? The atoms that its guard may be made of."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, is_seen
@@ -20,6 +21,7 @@ from bpop.learning.search.score import (
     members,
     stems,
 )
+from bpop.learning.search.wider import wider_atoms
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.step import Step, ancestors
@@ -28,6 +30,11 @@ from bpop.plan import terms as t
 from bpop.plan.values import identity
 
 NEAREST = 60  # steps, whose results a guard may read
+
+
+class Reasons(NamedTuple):
+    plain: list[Atom]
+    wider: Callable[[int, int], list[Atom]]  # those that tell some cases from some others
 
 
 def reasons_for_read(step: Step, yes: int, no: int, facts: Facts) -> list[Atom]:
@@ -50,7 +57,7 @@ def reasons_for_write(
     *,
     mend: bool,
     words: bool,
-) -> list[Atom]:
+) -> Reasons:
     """Of the earlier steps, and of any read that waits for no later write."""
     at = order.index(step.name)
     steps, earlier = facts.steps, order[:at]
@@ -84,7 +91,10 @@ def reasons_for_write(
     atoms = _without_proxies(maker.of(columns), facts)
     for listing in (own for own in facts.scope.listings if readable.issuperset(own.whole.steps)):
         atoms += _some_element(listing, facts, readable, about)
-    return atoms + (list(_as_before(step, columns, yes, no, facts, maker)) if mend else [])
+    atoms += _as_before(step, columns, yes, no, facts, maker) if mend else []
+    before = readable.intersection(earlier)
+    listings = [own for own in facts.scope.listings if before.issuperset(own.steps)]
+    return Reasons(atoms, partial(wider_atoms, facts.scope, columns, listings, about=about))
 
 
 def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:

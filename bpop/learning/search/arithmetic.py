@@ -1,0 +1,148 @@
+"""Numbers that are worked out from others: `least([assessed - deductible, limit])`.
+
+An expression grows by one operand at a time, until one gives the wanted values in a few witness
+cases. A constant, as in `price * 0.15`, is worked out from those values.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bpop.learning.search import grammar
+from bpop.learning.search.columns import Column, Scope, applied, constant, is_seen, listed
+from bpop.learning.search.pool import CENT, Floats, Pool, merged, pool_of
+from bpop.learning.search.score import OPERATION, literal_bits
+from bpop.learning.search.totals import totals
+from bpop.plan.functions import number
+
+MAX_OPERATIONS = 3
+MAX_EXPRESSIONS = 400_000  # of one length
+MAX_RATES = 4  # constants, that one expression may take in different cases
+
+# Each with its cost, and whether the new operand stands first. Sums are commonest.
+_OPERATIONS: tuple[tuple[str, Callable[[Floats, Floats], Floats], float, bool], ...] = (
+    ("add", np.add, OPERATION, False),
+    ("subtract", np.subtract, OPERATION, False),
+    ("subtract", np.subtract, OPERATION, True),
+    ("multiply", np.multiply, OPERATION, False),
+    ("divide", np.divide, OPERATION + 1, False),
+    ("divide", np.divide, OPERATION + 1, True),
+    ("least", np.minimum, OPERATION + 1, False),
+    ("most", np.maximum, OPERATION + 1, False),
+)
+
+
+def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+    """Numbers that give `wanted`, in all cases or in those of one branch."""
+    numbers = numbers_in(scope.columns)
+    yield from (applied("number", c, bits=0) if isinstance(c.seen[0], str) else c for c in numbers)
+    yield from (own for column in numbers for own in _adjusted(column, wanted))
+    # Each witness has a value of its own, so that a hit is seldom by chance.
+    distinct = list({value: row for row, value in enumerate(wanted) if is_seen(value)}.values())
+    rows = distinct[:: 1 + (len(distinct) - 1) // grammar.WITNESSES]
+    goal = np.array([number(wanted[row]) for row in rows], dtype=float)
+    operands = pool_of(numbers, scope.size).on(rows)
+    pool = merged([operands, totals(scope, scope.listings).on(rows)])
+    for length in range(MAX_OPERATIONS + 1):
+        pool = grown(pool, operands) if length else pool
+        hits = _hits(pool.sizes, goal)
+        # A short one may serve one branch. A long one is believed only if it serves nearly all.
+        least = max(0.8 * len(rows), 2 + length) if length > 1 else min(len(rows) / 4, 2)
+        for column in _best(pool, hits, least):
+            yield from _rounded(column, wanted)
+        if hits.max(initial=0) == len(rows):
+            return
+        if length < 2 < len(rows):
+            for column in _best(pool, _in_step(pool.sizes, goal), max(len(rows) / 2, 3)):
+                yield from _adjusted(column, wanted)
+        if len(rows) < 3 + length and length:
+            return
+
+
+def numbers_in(columns: Sequence[Column]) -> list[Column]:
+    """The cheapest: fields, aggregates of lists, and days between dates."""
+    every = [*columns, *grammar.aggregates(columns), *grammar.ages(columns)]
+    return grammar.cheapest(every, "number", 2 * grammar.MAX_OPERANDS)
+
+
+def grown(pool: Pool, operands: Pool) -> Pool:
+    """The cheapest expressions of `pool`, each joined in every way with each operand."""
+    count = len(operands.bits)
+    pool = pool.cheapest(MAX_EXPRESSIONS // len(_OPERATIONS) // (count or 1))
+    old, new = pool.sizes[:, None], operands.sizes[None]
+    costs = np.maximum.outer(pool.bits, operands.bits)
+    costs += np.minimum.outer(pool.bits, operands.bits) / 2
+
+    def column(function: str, bits: float, flipped: bool, at: int) -> Column:
+        pair = [pool.column(at // count), operands.column(at % count)][:: -1 if flipped else 1]
+        return applied(
+            function, *[listed(pair)] if function in ("least", "most") else pair, bits=bits
+        )
+
+    with np.errstate(all="ignore"):
+        sizes = [
+            (operate(new, old) if flipped else operate(old, new)).reshape(-1, old.shape[-1])
+            for _, operate, _, flipped in _OPERATIONS
+        ]
+    return merged(
+        [
+            Pool(own, costs.ravel() + bits, partial(column, function, bits, flipped))
+            for own, (function, _, bits, flipped) in zip(sizes, _OPERATIONS, strict=True)
+        ]
+    )
+
+
+def _hits(sizes: Floats, goal: Floats) -> Floats:
+    """How many witnesses each expression gives. Whole numbers may have been rounded."""
+    with np.errstate(all="ignore"):
+        excess = sizes - goal
+    hits = (abs(excess) < CENT).sum(axis=1)
+    rounded = (abs(excess) < 1).sum(axis=1) * (len(goal) > 3 and not (goal % 1).any())
+    return np.asarray(np.where(rounded == len(goal), np.maximum(hits, rounded - 0.5), hits))
+
+
+def _in_step(sizes: Floats, goal: Floats) -> Floats:
+    """How many witnesses share their ratio to the goal, or their distance from it, with another."""
+    with np.errstate(all="ignore"):
+        ratios, distances = np.sort(np.log(goal / sizes)), np.sort(goal - sizes)
+        steps = (np.diff(ratios) < 1e-3).sum(axis=1), (np.diff(distances) < CENT).sum(axis=1)
+    return np.asarray(1.0 + np.maximum(*steps))
+
+
+def _best(pool: Pool, hits: Floats, least: float) -> Iterator[Column]:
+    """Of expressions that are equal by algebra, such as `a + b` and `b + a`, only the cheapest."""
+    fitting = np.flatnonzero(hits >= max(least, 1))
+    ranked = fitting[np.lexsort((pool.bits[fitting], -hits[fitting]))][: 4 * grammar.MAX_OPERANDS]
+    distinct: dict[Any, Column] = {}
+    for column in map(pool.column, ranked):
+        distinct.setdefault((column.sizes.round(6).tobytes(), *sorted(column.name.split())), column)
+    return (column for column in distinct.values() if column.seen)
+
+
+def _adjusted(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
+    """`column` with a constant added, or as a factor or a divisor."""
+    rows = zip(applied("number", column).values, wanted, strict=True)
+    pairs = {(size, number(own)) for size, own in rows if is_seen(size) and is_seen(own)}
+    for function, found in (
+        ("add", [round(own - size, 6) for size, own in pairs]),
+        ("multiply", [round(own / size, 3) for size, own in pairs if size]),
+        ("divide", [round(size / own) for size, own in pairs if own and abs(size / own) > 2]),
+    ):
+        usual = Counter(sorted(found)).most_common(MAX_RATES * (len({*dict(pairs)}) > 2))
+        for by in (by for by, count in usual if count > 1 and by):
+            amount = constant(number(by), len(wanted), 2 * literal_bits(by))
+            yield from _rounded(applied(function, column, amount), wanted)
+
+
+def _rounded(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
+    yield column
+    to = partial(constant, size=len(wanted))
+    if any(round(number(value), 2) != number(value) for value in column.seen):
+        yield applied("round", column, to(2), bits=1)
+    whole = not any(number(value) % 1 for value in wanted if is_seen(value))
+    if whole and any(number(value) % 1 for value in column.seen):
+        yield from (applied(way, column, bits=OPERATION) for way in ("round_up", "round_down"))
+        yield applied("round", column, to(0))
