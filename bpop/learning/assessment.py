@@ -197,6 +197,8 @@ def _advice(procedures: Sequence[Procedure], checked: Check | None, settled: int
         yield f"{requests} matched no wording; log more, or let a model read them."
     for reason in procedures[0].findings.get("unaccepted", ()) if len(procedures) == 1 else ():
         yield f"A logged wording is not accepted, since {reason}."
+    if lookups := {tool: None for own in procedures for tool in own.findings.get("lookups", ())}:
+        yield f"Taken to write: {listed(lookups)}. Name any that only reads with --reads."
     slots = [slot for plan in plans for slot in plan.slots.values()]
     if asked := {slot.name: None for slot in slots if slot.ask and not slot.contexts}:
         yield f"No rule gives {listed(asked)}; log the reads that decide it, or give a model."

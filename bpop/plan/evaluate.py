@@ -238,8 +238,8 @@ def _applied(term: t.Apply | t.Test, known: Known, focus: Focus) -> Any:
         raise Unrecorded(f"the log does not hold all of {describe(term.of[0])}")
     try:
         return FUNCTIONS[term.function](*values)
-    except NoElement:
-        raise Missing(f"{describe(term.of[0])} is empty") from None
+    except NoElement as error:
+        raise Missing(f"{describe(term.of[0])} {error}") from None
     except NO_ANSWER as error:
         why = error if type(error) is ValueError else f"it has no {term.function}"
         raise Unbound(f"{describe(term.of[0])} is {_brief(values[0])}: {why}") from None

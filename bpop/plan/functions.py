@@ -43,7 +43,7 @@ _TYPES = {
 
 
 class NoElement(ValueError):
-    """An empty list has no least, most or mean."""
+    """An empty list has no least, most or mean, and an object may have no such entry."""
 
 
 def number(value: Any) -> int | float:
@@ -134,6 +134,16 @@ def _lookup(key: Any, table: Mapping[str, Any]) -> Any:
     return table[own]
 
 
+def _entry(record: Any, first: Any, *deeper: Any) -> Any:
+    for key in (first, *deeper):
+        if not isinstance(record := decoded(record), dict):
+            raise ValueError("it is no object")
+        if str(key) not in record:
+            raise NoElement("has no such entry")
+        record = record[str(key)]
+    return record
+
+
 def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda left, right: number(operation(number(left), number(right)))
 
@@ -141,7 +151,7 @@ def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], An
 def _aggregate(operation: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
     def aggregate(values: Any) -> Any:
         if not (numbers := [number(value) for value in series(values)]) and operation is not sum:
-            raise NoElement("it is empty")
+            raise NoElement("is empty")
         return number(operation(numbers))
 
     return aggregate
@@ -183,6 +193,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "round_down": lambda value: math.floor(number(value)),
     # Lists and series
     "list": _list,
+    "entry": _entry,
     "first": lambda values: series(values)[0],
     "last": lambda values: series(values)[-1],
     "count": lambda values: len(series(values)),
@@ -196,6 +207,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "upper": str.upper,
     "title": str.title,
     "capitalize": str.capitalize,
+    "joined": lambda values, between: str.join(between, map(str, series(values))),
     "lines": lambda text: [line for line in map(str.strip, str.splitlines(text)) if line],
     "text_before": lambda text, mark: text[: str.index(text, mark)],
     "text_after": lambda text, mark: text[str.index(text, mark) + len(mark) :],

@@ -109,8 +109,11 @@ def _check(
         functions = VALUES if isinstance(term, t.Apply) else TESTS
         if term.function not in functions:
             raise InputError(f"{place}: {unknown('function', term.function, functions)}")
-        if len(term.of) != len(signature(functions[term.function]).parameters):
-            raise InputError(f"{place}: {term.function} does not take {len(term.of)} values")
+        try:
+            signature(functions[term.function]).bind(*term.of)
+        except TypeError:
+            count = len(term.of)
+            raise InputError(f"{place}: {term.function} does not take {count} values") from None
     for child in t.children(term):
         inside = element or (isinstance(term, t.Each | t.Pick) and child is not term.over)
         _check(child, place, loops, element=inside, reply=reply, depth=depth + 1)

@@ -48,6 +48,11 @@ class Effects:
     def is_guess(self, tool: str) -> bool:
         return self._stated(tool) is None
 
+    def is_doubtful(self, tool: str) -> bool:
+        """Whether it is taken to write only because nothing says that it does not."""
+        named = commands.verb_of(tool) or any(map(_WRITING.fullmatch, words_of(tool).split()))
+        return self.is_guess(tool) and not (named or self.only_reads(tool))
+
     def _stated(self, tool: str) -> bool | None:
         if tool in self.known:
             return self.known[tool]
@@ -66,6 +71,8 @@ def _sounds_like_reading(tool: str) -> bool:
         return True
     if any(map(_WRITING.fullmatch, words)):
         return False
+    if re.fullmatch(r".{2,}[^siu]s", words[0]):  # a plural is no verb: users_list, files_info
+        return words[-1] in {*_READING_LAST, "list", "info", "history"}
     # Past the first word, most verbs could be nouns: archive_list, increment_count.
     return (len(words) == 2 and words[1] in _READING_LAST) or (
         len(words) > 1 and words[0] == "run" and words[-1] in _MEASURES

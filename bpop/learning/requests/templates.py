@@ -152,7 +152,7 @@ class Requests:
         if shared < SHARED * longest - 1 or not shared or len(one.keys) >= MAX_TOKENS // 4:
             return None
         blocks, keys, worded = [], list[str](), 0
-        for change, a, b, c, d in SequenceMatcher(None, one.keys, other.keys, False).get_opcodes():
+        for change, a, b, c, d in _aligned(one.keys, other.keys):
             if change == "equal":
                 blocks += [((at, at + 1), (c + at - a, c + at - a + 1)) for at in range(a, b)]
                 keys += one.keys[a:b]
@@ -191,6 +191,22 @@ class Requests:
             return items[0]
         start, end = items[0].start, items[-1].end
         return Item("{words}", start, end, self._markers[text].roles(text[start:end]))
+
+
+def _aligned(ones: Sequence[str], others: Sequence[str]) -> list[tuple[str, int, int, int, int]]:
+    """The opcodes of `difflib`. A first and a last name together may stand for a whole one."""
+    found: list[tuple[str, int, int, int, int]] = []
+    for change, a, b, c, d in SequenceMatcher(None, ones, others, False).get_opcodes():
+        extra = [*ones[a:b], *others[c:d]] == ["{name}"]
+        if extra and found and found[-1][0] == "equal" and ones[a - 1] == "{name}":
+            _, start, _, other_start, _ = found.pop()
+            found += [("equal", start, a - 1, other_start, c - 1), ("replace", a - 1, b, c - 1, d)]
+        elif found and found[-1][0] == "extra" and change == "equal" and ones[a] == "{name}":
+            _, start, _, other_start, _ = found.pop()
+            found += [("replace", start, a + 1, other_start, c + 1), ("equal", a + 1, b, c + 1, d)]
+        else:
+            found.append(("extra" if extra else change, a, b, c, d))
+    return found
 
 
 def _stretches(one: Template, ours: slice, other: Template, theirs: slice) -> list[Sequence[str]]:

@@ -131,8 +131,8 @@ def _adjusted(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
         ("multiply", [round(own / size, 3) for size, own in pairs if size]),
         ("divide", [round(size / own) for size, own in pairs if own and abs(size / own) > 2]),
     ):
-        usual = Counter(sorted(found)).most_common(MAX_RATES * (len({*dict(pairs)}) > 2))
-        for by in (by for by, count in usual if count > 1 and by):
+        usual = Counter(sorted(found)).most_common(MAX_RATES)
+        for by in (by for by, count in usual if count > 2 and by):
             amount = constant(number(by), len(wanted), 2 * literal_bits(by))
             yield from _rounded(applied(function, column, amount), wanted)
 

@@ -26,7 +26,7 @@ from bpop.learning.search.score import (
     stems,
 )
 from bpop.plan import terms as t
-from bpop.plan.functions import COMPARATIVES, TESTS
+from bpop.plan.functions import COMPARATIVES, TESTS, has_word
 from bpop.plan.values import decoded, identity, is_code, loose, magnitude, same
 from bpop.privacy.sensitive import is_person, is_status, personal_kind
 
@@ -79,7 +79,7 @@ class Atoms:
         derived = [c for c in derived if c.seen and (not beside or _reads_element(c))]
         self._limits = [c for c in (*columns, *beside) if c.steps and c.is_steady]
         atoms = [*self.simple(columns), *(atom for own in derived for atom in self.tests(own))]
-        own = [c for c in (*columns, *derived) if c.steps]
+        own = [c for c in (*columns, *derived, *grammar.domains(columns)) if c.steps]
         others = [c for c in beside if c.seen] if beside else [c for c in columns if not c.steps]
         others = [c for c in others if not is_private(c)]
         atoms += self.comparisons(
@@ -144,7 +144,8 @@ class Atoms:
                 if not (self._mend and a.negated)
             )
         parts: dict[Any, int] = defaultdict(int)
-        for key, value in values.items() if not column.holes else ():
+        names = len(values) > MAX_CATEGORIES and all(str(own).istitle() for own in values.values())
+        for key, value in values.items() if not (column.holes or names) else ():
             for part in self._parts(value):
                 parts[part] |= groups[key]
         telling = [p for p in parts if parts[p] != seen and self._is_plain(column, p)][:MAX_WORDS]
@@ -217,7 +218,7 @@ class Atoms:
         stated = isinstance(other.term, t.Slot) and bool(other.holes & self._scope.naming)
         if stated and other.kind == "number":
             yield from self._stated_limits(column, other)
-        if column.kind not in ("text", "id") or other.kind not in ("text", "id", "list"):
+        if not (column.is_label and (other.is_label or other.kind == "list")):
             return
         listed = other.kind == "list"
         if not (other.steps or (isinstance(column.term, t.Item) if listed else stated)):
@@ -236,6 +237,8 @@ class Atoms:
             name = "same_text" if whole else "has_word"
             test, make = TESTS[name], partial(t.applying, name, column.term, other.term)
             known *= whole or all(isinstance(a, str) and isinstance(b, str) for a, b in known)
+            if not any(starmap(test, known)):  # as a host's name holds that of its zone
+                test, make = _is_word_of, partial(t.applying, name, other.term, column.term)
         else:
             test, make = same, partial(t.Equal, left=column.term, right=other.term)
         if any(starmap(test, known)):
@@ -332,12 +335,12 @@ class Atoms:
 
 def _meeting(columns: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
     """Texts or ids of results, each with a field or a list that has its value in several cases."""
-    named = [c for c in columns if c.kind in ("text", "id", "list")]
+    named = [c for c in columns if c.is_label or c.kind == "list"]
     holders: dict[Any, list[Column]] = defaultdict(list)
     for column in named:
         for row, value in enumerate(column.values[:MAX_WORDS]):
             for part in value[:MAX_WORDS] if isinstance(value, list) else [value]:
-                if isinstance(part, str) and part:
+                if type(part) in (str, int) and part:
                     holders[row, part].append(column)
     met: dict[tuple[Column, Column], set[str]] = defaultdict(set)
     for (_, part), own in holders.items():
@@ -351,6 +354,10 @@ def _equality(one: Column, other: Column) -> t.Condition:
         apart = t.applying("days_between", one.term, other.term)
         return t.Equal(left=apart, right=t.Constant(value=0))
     return t.Equal(left=one.term, right=other.term)
+
+
+def _is_word_of(phrase: Any, text: Any) -> bool:
+    return has_word(text, phrase)
 
 
 def _is_in(value: Any, values: Any) -> bool:

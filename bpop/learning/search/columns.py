@@ -79,6 +79,11 @@ class Column:
         kinds = {_kind(value, self.name) for value in self.seen[:60] if value not in (None, "")}
         return kinds.pop() if len(kinds) == 1 else "mixed"
 
+    @property
+    def is_label(self) -> bool:
+        """Whether it holds texts or ids. A random id may look like either."""
+        return self.kind in ("text", "id", "mixed")
+
     @cached_property
     def words(self) -> str:
         """Its name, and that of the step whose result it is."""

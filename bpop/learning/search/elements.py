@@ -3,14 +3,25 @@
 from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atoms
-from bpop.learning.search.columns import ABSENT, UNCLEAR, Column, Listing, Scope, is_seen
+from bpop.learning.search.columns import (
+    ABSENT,
+    UNCLEAR,
+    Column,
+    Listing,
+    Scope,
+    applied,
+    constant,
+    fields_of,
+    is_seen,
+)
 from bpop.learning.search.picks import Picked
-from bpop.learning.search.score import FIELD, MANY, members
+from bpop.learning.search.score import FIELD, MANY, OPERATION, mask_of, members
 from bpop.plan import terms as t
-from bpop.plan.values import loose
+from bpop.plan.values import loose, name_of
 
 
 def only_element(
@@ -46,7 +57,7 @@ def only_element(
 def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> Iterator[Picked]:
     """The elements that the request names by one of `parts`."""
     holes = [c for c in scope.columns if isinstance(c.term, t.Slot) and c.holes & scope.naming]
-    for part, hole in product((part for part in parts if part.kind in ("text", "id")), holes):
+    for part, hole in product((part for part in parts if part.is_label), holes):
         pairs = enumerate(zip(part.values, listing.owners, strict=True))
         passing = {
             row
@@ -64,21 +75,27 @@ def named_elements(listing: Listing, parts: Sequence[Column], scope: Scope) -> I
 
 def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
     """Those that a label singles out in list after list: the default card, the vacation balance."""
+    if listing.lookup or listing.cap:
+        return
     labels = [part for part in listing.parts if part.kind in ("text", "flag")]
-    atoms = [] if listing.lookup else Atoms(scope, 0, 0, "").simple(labels)
-    found = {}
-    for atom in sorted(atoms, key=lambda atom: -atom.bits):
-        owners = [listing.owners[row] for row in members(atom.true)]
-        if MANY <= len(owners) == len({*owners}) < len(listing.elements) / 2 and not listing.cap:
-            found[atom.true] = atom
-    for atom in list(found.values())[-MAX_CATEGORIES:]:
-        if pick := only_element(listing, atom.condition(), {*members(atom.true)}, 0.2):
-            yield replace(pick, bits=pick.bits + max(atom.bits - FIELD, 0))
+    atoms = sorted(Atoms(scope, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
+    tests = [(atom.true, atom.bits, atom.condition) for atom in atoms]
+    for part in (own for own in listing.parts if own.kind == "number"):
+        for rank in sorted({*part.seen}) if {*part.seen} <= {*range(MAX_CATEGORIES)} else ():
+            is_rank = partial(t.Equal, left=part.term, right=t.Constant(value=rank))
+            tests.append((mask_of(own == rank for own in part.values), FIELD + OPERATION, is_rank))
+    found: dict[int, Picked | None] = {}
+    for true, bits, condition in tests:
+        owners = [listing.owners[row] for row in members(true)]
+        alone = MANY <= len(owners) == len({*owners}) <= len(listing.elements) / 2
+        if alone and true not in found and len(found) < MAX_CATEGORIES:
+            pick = found[true] = only_element(listing, condition(), {*members(true)}, 0.2)
+            yield from [replace(pick, bits=pick.bits + max(bits - FIELD, 0))] if pick else []
 
 
 def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:
     """Those that a field of another result names, once `step` has brought the field or the list."""
-    fields = [c for c in scope.columns if isinstance(c.term, t.Output) and c.kind in ("text", "id")]
+    fields = [c for c in scope.columns if isinstance(c.term, t.Output) and c.is_label]
     for listing, field in product(scope.listings, fields):
         if listing.lookup or step not in (*listing.whole.steps, *field.steps) or field.is_steady:
             continue
@@ -94,3 +111,19 @@ def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:
                 unseen = zip(field.values, pick.values, strict=True)
                 values = [own if is_seen(value) else value for value, own in unseen]
                 yield replace(pick, values=values, bits=pick.bits + 1)
+
+
+def entries(scope: Scope, step: str) -> Iterator[Column]:
+    """The parts of a table under the key that another value gives, such as a category's limit."""
+    fields = [c for c in scope.columns if isinstance(c.term, t.Output | t.Slot)]
+    tables = [c for c in fields if c.kind == "record"]
+    for table, key in product(tables, (c for c in fields if c.is_label)):
+        rows = zip(table.values, key.values, strict=True)
+        named = [k for own, k in rows if isinstance(own, dict) and isinstance(k, str) and k in own]
+        if step in (*table.steps, *key.steps) and len({*named}) > 1 < 2 * len(named) / len(
+            key.seen
+        ):
+            for path in fields_of(applied("entry", table, key).values):
+                deeper = (constant(own, scope.size) for own in path)
+                own = applied("entry", table, key, *deeper, bits=-1)
+                yield replace(own, name=name_of(path) or table.name)

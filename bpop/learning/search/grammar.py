@@ -30,6 +30,7 @@ from bpop.plan.evaluate import word_after
 from bpop.plan.functions import VALUES, series
 from bpop.plan.quoting import places_in
 from bpop.plan.values import identity, is_code
+from bpop.plan.wordings import KINDS
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
 WITNESSES = 12  # the cases from which constants are worked out
@@ -75,19 +76,34 @@ def _by_convention(function: str, parts: list[Column], ways: list[Any]) -> list[
 
 
 def aggregates(columns: Sequence[Column]) -> Iterator[Column]:
-    """Over each list or series of numbers, and over fields that are named alike, such as scores."""
-    groups: dict[str, list[Column]] = defaultdict(list)
-    for column in columns:
-        if column.kind == "number" and isinstance(column.term, t.Output):
-            for stem in stems(column.name):
-                groups[stem].append(column)
+    """Over each list or series of numbers, over numbers that are named alike, such as scores, and
+    over the flags of one object."""
+    groups: dict[Any, list[Column]] = defaultdict(list)
+    for column in (own for own in columns if isinstance(own.term, t.Output)):
+        for stem in stems(column.name) if column.kind == "number" else ():
+            groups[stem].append(column)
+        if column.kind == "flag" and not column.is_steady:
+            groups[column.steps, column.term.path[:-1]].append(column)
     for group in {tuple(own): 0 for own in groups.values() if len(own) > 2}:
-        columns = [*columns, replace(listed(group), bits=OPERATION + max(c.bits for c in group))]
+        whole = replace(listed(group), bits=OPERATION + max(c.bits for c in group))
+        columns = [*columns, whole]
+        yield from tally(whole, True if group[0].kind == "flag" else 0)
     for column in columns:
         if column.kind == "list" and not isinstance(column.term, t.Array | t.Each):
             yield applied("count", column, bits=1)
         if is_series(column):
             yield from (applied(own, column, bits=1) for own in ("sum", "least", "most", "mean"))
+
+
+def tally(values: Column, wanted: Any) -> Iterator[Column]:
+    """How many of some fields have one value: scores that are 0, or flags that are set."""
+    where = t.Equal(left=t.Item(), right=t.Constant(value=wanted))
+    found = [[v for v in own if v == wanted] if is_seen(own) else own for own in values.values]
+    if all(type(v) is type(wanted) for own in values.seen for v in own) and any(
+        filter(is_seen, found)
+    ):
+        each = t.Each(over=values.term, where=where, make=t.Item())
+        yield applied("count", made_of(each, found, [values], 0), bits=1)
 
 
 def is_series(column: Column) -> bool:
@@ -188,10 +204,12 @@ def template_of(text: str, row: int, columns: Sequence[Column], *, short: bool =
     return tuple(part for part in (*parts, text[at:]) if part != "")
 
 
-def templates(scope: Scope, wanted: Sequence[Any], language: str = "") -> Iterator[Column]:
+def templates(
+    scope: Scope, wanted: Sequence[Any], language: str, more: Sequence[Column]
+) -> Iterator[Column]:
     """Texts that are built around other values, each quoted for its place in a `language`."""
     rows = [row for row, value in enumerate(wanted) if isinstance(value, str)]
-    every = pieces(scope)
+    every = [*more, *pieces(scope)]
     if language == "url":
         named = [c for c in every if c.kind in ("text", "id")][: 2 * MAX_OPERANDS]
         ways = ("url", "url strict", "url form")
@@ -271,6 +289,18 @@ def cuts(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     }
     for column, function, mark in found:
         yield applied(function, column, constant(mark, scope.size))
+
+
+def domains(columns: Sequence[Column]) -> Iterator[Column]:
+    """Of the e-mail addresses that results give."""
+    for column in columns:
+        if (
+            column.steps
+            and column.seen
+            and all(KINDS["email"](str(value)) for value in column.seen[:WITNESSES])
+        ):
+            mark = constant("@", len(column.values))
+            yield replace(applied("last_part", column, mark, bits=1), name="domain")
 
 
 def differences(columns: Sequence[Column]) -> Iterator[Column]:

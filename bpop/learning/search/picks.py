@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, Scope, is_seen
-from bpop.learning.search.grammar import MAX_OPERANDS, cheapest
+from bpop.learning.search.grammar import MAX_OPERANDS, WITNESSES, cheapest, domains
 from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
 from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
 from bpop.plan import terms as t
@@ -189,19 +189,22 @@ class Selection:
     def _atoms(self) -> list[Atom]:
         """An element is compared with the request, the time, and results that name some element."""
         scope, listing = self._scope, self.listing
+        rows = [*members(self.yes)][:WITNESSES] + [*members(self.no)][:WITNESSES]
         named = {
             loose(part.values[row])
-            for part in listing.parts
-            for row in [*members(self.yes)][:3]
+            for part in (*listing.parts, *domains(listing.parts))
+            for row in rows
             if is_seen(part.values[row])
         }
         others = [c for c in scope.columns if not c.steps]
         results = [c for c in scope.columns if c.steps and not isinstance(c, Picked)]
-        others += [
-            c for c in results if c.kind in ("text", "id") and named & {*map(loose, c.seen[:20])}
-        ][:MAX_OPERANDS]
+        others += [c for c in results if c.is_label and named & {*map(loose, c.seen[:20])}][
+            :MAX_OPERANDS
+        ]
         others += [*cheapest(results, "number", 4), *cheapest(results, "moment", 4)]
-        others += [c for c in cheapest(results, "list", 4) if c is not listing.whole]
+        lists = (c for c in results if c.kind == "list" and c is not listing.whole)
+        holding = (c for c in lists if any(named & {*map(loose, own)} for own in c.seen[:20]))
+        others += cheapest(holding, "list", 4)
         beside = [column.at(listing.owners) for column in others]
         return Atoms(scope, self.yes, self.no, self._about).of(listing.parts, beside)
 

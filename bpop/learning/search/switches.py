@@ -1,6 +1,6 @@
 """An argument that takes one of several values by rule: conditions, each with its value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from operator import and_, or_
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from bpop.learning.search.rules import (
     MAX_ATOMS,
     Fit,
     best_rule,
+    cause_of,
     is_exact,
     mark_of,
     unexplained_bits,
@@ -53,7 +54,11 @@ def switch(
             options.append(rest._replace(bits=bits, requires=t.negated(cause.condition)))
     options = [own._replace(bits=own.bits + scope.bar) for own in options if own]
     fair = (own for own in options if own and own.wrong.bit_count() <= RISK * rows.bit_count())
-    return min(fair, key=lambda own: own.bits, default=None)
+    best = min(fair, key=lambda own: own.bits, default=None)
+    if not best or not best.wrong:
+        return best
+    wary = _narrow_hedges(scope, best.wrong, rows & ~best.wrong, about)
+    return best._replace(requires=t.all_of(best.requires, *wary))
 
 
 def by_elimination(
@@ -101,14 +106,29 @@ def hedge(scope: Scope, wrong: int, right: int, about: str) -> t.Condition | Non
     return t.negated(cause.condition) if cause else None
 
 
+def _narrow_hedges(scope: Scope, wrong: int, right: int, about: str) -> Iterator[t.Condition]:
+    """Each `wrong` case may have its own cause. Those are avoided that few `right` ones share."""
+    atoms, lost = Atoms(scope, wrong, right, about).of(scope.columns), 0
+    causes = filter(None, (cause_of(atoms, 1 << row, right) for row in members(wrong)))
+    for cause in sorted(causes, key=lambda own: own.true.bit_count()):
+        if ((lost | cause.true) & right).bit_count() <= RISK * right.bit_count():
+            lost |= cause.true
+            yield t.negated(cause.condition)
+
+
 def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
-    """The few expressions that between them give most of the values."""
+    """The few expressions that between them give most of the values.
+
+    A dear one may give a value or two of another branch by chance, which does not make it better.
+    """
+
+    def count(own: Scored) -> int:
+        word = isinstance(own.column.term, t.Constant) and own.column.bits < PARTICULAR
+        return found if (found := (own.right & rows).bit_count()) > 1 or word else 0
+
     chosen: list[Scored] = []
-    while rows and len(chosen) < MAX_BRANCHES:
-        best = max(candidates, key=lambda c: ((c.right & rows).bit_count(), -c.column.bits))
-        word = isinstance(best.column.term, t.Constant) and best.column.bits < PARTICULAR
-        if (best.right & rows).bit_count() < (1 if word else 2):
-            break
+    while (candidates := list(filter(count, candidates))) and len(chosen) < MAX_BRANCHES:
+        best = max(candidates, key=lambda own: MARGIN * count(own) - own.column.bits)
         chosen.append(best)
         rows &= ~best.right
     return chosen

@@ -133,7 +133,9 @@ class Search:
     def _built(self, target: Target) -> Iterator[Column]:
         scope, values, cuts = self.scope, target.values, list[Column]()
         if all(isinstance(value, str) for value in target.seen):
-            yield from grammar.templates(scope, values, self._language(target))
+            language = self._language(target)
+            lists = [] if self.flat or language else list(self.lists.enumerations(target))
+            yield from grammar.templates(scope, values, language, lists)
             yield from grammar.excerpts(scope, values)
             yield from (cuts := [] if self.flat else list(grammar.cuts(scope, values)))
         if self.flat:

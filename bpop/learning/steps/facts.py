@@ -26,6 +26,7 @@ from bpop.learning.search.columns import (
     read,
 )
 from bpop.learning.search.elements import (
+    entries,
     joined_elements,
     keyed_elements,
     named_elements,
@@ -163,6 +164,7 @@ class Facts:
             self.add_columns(found_or_made(found, own))
         if not self.flat:
             self._add_picks(joined_elements(self.scope, step.name))
+            self.add_columns(list(entries(self.scope, step.name)))
             self._add_alternative(step, whole)
             computed = t.Join | t.Apply | t.First if step.reads else t.Apply | t.Switch
             sources = (

@@ -86,7 +86,8 @@ def _is_covered(write: Step, checks: Sequence[_Check], freshness: Freshness) -> 
 def _kinds_of_request(facts: Facts, rows: Sequence[int]) -> Iterator[tuple[t.Condition, list[int]]]:
     """Each template that a word tells from all others, with its cases."""
     templates = [] if facts.stated.free_form else facts.stated.templates
-    for template in templates if len(templates) > 1 else ():
+    # Wordings whose runs all write with the same tools ask for one thing.
+    for template in templates if len({frozenset(own.written) for own in templates}) > 1 else ():
         others = {word for other in templates if other is not template for word in other.words}
         telling = sorted(word for word in template.words - others if word.isalpha())
         reads = frozenset().union(

@@ -258,6 +258,9 @@ def _context(step: Step, facts: Facts) -> list[t.Condition]:
         needs += [
             t.Exists(of=source) for source in step.inputs.values() if isinstance(source, t.Pick)
         ]
+    else:  # to act on each of no elements is to do nothing, in one call as in a loop
+        lists = (source for source in step.inputs.values() if isinstance(source, t.Each))
+        needs += [t.Not(of=t.Empty(of=source)) for source in lists]
     rows = [row for row, case in enumerate(facts.cases) if case.solved] if step.share < 1 else []
     lacking = (
         {row in step.calls for row in rows if read(need, facts.known[row]) is False}

@@ -21,7 +21,7 @@ from bpop.plan.failures import exit_code_of
 from bpop.plan.values import is_keyed, name_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
-_LIMIT = re.compile(
+PAGE_SIZE = re.compile(
     r"limit|max.?(results|items|count)|page.?size|per.?page|^(top|first|count)$", re.I
 )
 
@@ -65,7 +65,7 @@ def limit_of(step: Step | None, longest: int) -> int | None:
     """The length at which a step itself asks for its list to be cut, if none was that long."""
     for name, source in step.inputs.items() if step else ():
         size = source.value if isinstance(source, t.Constant) else None
-        if _LIMIT.search(name) and type(size) is int and size > longest:
+        if PAGE_SIZE.search(name) and type(size) is int and size > longest:
             return size
     return None
 

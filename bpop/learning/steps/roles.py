@@ -19,6 +19,7 @@ from bpop.learning.search.columns import Column
 from bpop.learning.search.score import FIELD, PARTICULAR, literal_bits
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.polls import until_of
+from bpop.learning.steps.results import PAGE_SIZE
 from bpop.learning.steps.step import Step
 from bpop.plan import commands
 from bpop.plan.values import loose
@@ -262,7 +263,7 @@ class Roles:
             name: label for name, label in labels.items() if label and label.kind == "constant"
         }
         calls = _by_case(places)
-        lengths = [len({cases[row].keys[at] for at in own}) for row, own in calls.items()]
+        lengths = [len({loose(self._params((r, at))) for at in own}) for r, own in calls.items()]
         listed = any(label and label.kind == "list" for label in labels.values())
         repeated = max(lengths) > 1 and (listed or tool not in self._regular)
         if not reads and tool not in self._single:
@@ -322,8 +323,11 @@ class Roles:
         return next(own for own in names if own not in self._facts.steps and own not in self._names)
 
     def _params(self, place: Place) -> dict[str, Any]:
-        params = self._cases[place[0]].calls[place[1]].params or {}
-        return {name: params[name] for name in sorted(params) if params[name] not in (None, "")}
+        """How many elements a read asks for does not make it another read."""
+        call = self._cases[place[0]].calls[place[1]]
+        params = {name: own for name, own in (call.params or {}).items() if own not in (None, "")}
+        sizes = filter(PAGE_SIZE.search, params) if self._reads(call.action) else ()
+        return {name: params[name] for name in sorted(params.keys() - {*sizes})}
 
     def _commonest(self, marks: dict[Place, Sequence[Any]]) -> Any:
         cases = {
