@@ -79,9 +79,15 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
         return
     labels = [part for part in listing.parts if part.kind in ("text", "flag")]
     atoms = sorted(Atoms(scope, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
-    tests = [(atom.true, atom.bits, atom.condition) for atom in atoms]
+    # Of an open set, such as names, one value turns up in some lists by chance.
+    closed = {part for part in labels if len({*map(loose, part.seen)}) <= MAX_CATEGORIES}
+    usual = (
+        a for a in atoms if {*a.columns} & closed or 2 * a.true.bit_count() > len(listing.rows)
+    )
+    tests = [(atom.true, atom.bits, atom.condition) for atom in usual]
     for part in (own for own in listing.parts if own.kind == "number"):
-        for rank in sorted({*part.seen}) if {*part.seen} <= {*range(MAX_CATEGORIES)} else ():
+        ranks = range(MAX_CATEGORIES)
+        for rank in ranks if all(own in ranks for own in part.seen) else ():
             is_rank = partial(t.Equal, left=part.term, right=t.Constant(value=rank))
             tests.append((mask_of(own == rank for own in part.values), FIELD + OPERATION, is_rank))
     found: dict[int, Picked | None] = {}

@@ -16,7 +16,7 @@ from bpop.learning.search.rules import (
     mark_of,
     unexplained_bits,
 )
-from bpop.learning.search.score import MARGIN, PARTICULAR, RISK, members, slip_bits
+from bpop.learning.search.score import MANY, MARGIN, PARTICULAR, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
 from bpop.learning.search.wider import wider_atoms
 from bpop.plan import terms as t
@@ -37,7 +37,7 @@ def switch(
     """If something marks the cases that it gets wrong, it is learned again without them."""
     rows = sum(1 << row for row in target.rows)
     branches = _branches(candidates, rows)
-    if len(branches) < 2:
+    if len(branches) < 2 or any(own.right == rows for own in candidates):
         return None
     options = [_decision_list(scope, branches, rows, about)]
     if not options[0] or options[0].wrong:
@@ -67,15 +67,18 @@ def by_elimination(
     yes: int,
     outcomes: Sequence[int],
 ) -> Fit | None:
-    """`yes` is what is left once each of the other `outcomes` is ruled out by its own rule."""
-    if not 1 < len(outcomes) <= MAX_BRANCHES:
+    """`yes` is what is left once each of the other `outcomes` is ruled out by its own rule.
+
+    Those rules owe their savings to the outcomes, and would leave over any few cases by chance.
+    """
+    if not 1 < len(outcomes) < MAX_ATOMS or yes.bit_count() < MANY:
         return None
     left, fits, no = list(outcomes), [], sum(outcomes)
     while left:
         rests = [(own, yes | sum(left) & ~own) for own in left]
-        found = [best_rule(atoms, *sides) for sides in rests]
+        found = [best_rule(atoms, *sides, most=2) for sides in rests]
         if not any(is_exact(fit, 0) for fit in found):
-            found = [best_rule([*atoms, *wider(*sides)], *sides) for sides in rests]
+            found = [best_rule([*atoms, *wider(*sides)], *sides, most=2) for sides in rests]
         exact = [
             (fit, own) for fit, own in zip(found, left, strict=True) if fit and is_exact(fit, 0)
         ]

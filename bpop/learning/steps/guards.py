@@ -172,7 +172,8 @@ class Guards:
         options, facts = self._options, self._facts
         others = [s for s in facts.steps.values() if not s.reads and s is not step]
         feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
-        alone = any(all(row not in other.calls for other in others) for row in members(yes))
+        unlike = [other for other in others if other.tool != step.tool]
+        alone = any(all(row not in other.calls for other in unlike) for row in members(yes))
         named = any(stems(step.tool) <= stems(case.request or "") for case in self._cases(yes))
         rivals = (other for other in others if not other.calls.keys() & step.calls.keys())
         stands_in = any(other.share + step.share > 1 - RISK for other in rivals)
