@@ -40,9 +40,11 @@ def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
     numbers = numbers_in(scope.columns)
     yield from (applied("number", c, bits=0) if isinstance(c.seen[0], str) else c for c in numbers)
     yield from (own for column in numbers for own in _adjusted(column, wanted))
-    # Each witness has a value of its own, so that a hit is seldom by chance.
-    distinct = list({value: row for row, value in enumerate(wanted) if is_seen(value)}.values())
-    rows = distinct[:: 1 + (len(distinct) - 1) // grammar.WITNESSES]
+    # Witnesses with values of their own come first, since those are seldom hit by chance.
+    seen = [row for row, value in enumerate(wanted) if is_seen(value)]
+    distinct = list({wanted[row]: row for row in seen}.values())
+    spread = distinct[:: 1 + len(distinct) // (grammar.WITNESSES + 1)]
+    rows = list(dict.fromkeys([*spread, *seen]))[: grammar.WITNESSES]
     goal = np.array([number(wanted[row]) for row in rows], dtype=float)
     operands = pool_of(numbers, scope.size).on(rows)
     pool = merged([operands, totals(scope, scope.listings).on(rows)])
@@ -50,15 +52,15 @@ def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         pool = grown(pool, operands) if length else pool
         hits = _hits(pool.sizes, goal)
         # A short one may serve one branch. A long one is believed only if it serves nearly all.
-        least = max(0.8 * len(rows), 2 + length) if length > 1 else min(len(rows) / 4, 2)
+        least = max(0.8 * len(rows), 3 + length) if length > 1 else len(rows) / 4
         for column in _best(pool, hits, least):
             yield from _rounded(column, wanted)
         if hits.max(initial=0) == len(rows):
             return
-        if length < 2 < len(rows):
+        if length < 2 < len(distinct):
             for column in _best(pool, _in_step(pool.sizes, goal), max(len(rows) / 2, 3)):
                 yield from _adjusted(column, wanted)
-        if len(rows) < 3 + length and length:
+        if length and len(distinct) < 2 + length:
             return
 
 

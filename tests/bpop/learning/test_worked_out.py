@@ -1,0 +1,290 @@
+"""Rules that need several fields, or a part of a list, each tried on a case unlike any logged."""
+
+import random
+from datetime import date, timedelta
+
+import pytest
+
+import bpop
+from bpop.explanation.text import text_of
+from tests.bpop.learning.helpers import call, learn, run, write_log
+
+NOW = "2025-06-02T09:00:00"
+
+
+def logs(logged, runs=40):
+    return [logged(n, random.Random(n)) for n in range(runs)]
+
+
+def ago(days):
+    return str(date(2025, 6, 2) - timedelta(days))
+
+
+@pytest.mark.parametrize(
+    ("formula", "wanted"),
+    [
+        (lambda a, b, c: min(a - b, c), 500),
+        (lambda a, b, c: a + b - c, 3_620),
+        (lambda a, b, c: -((b - a) // c), 8),
+        (lambda a, b, c: round(a * b / 100, 2), 4_800),
+        (lambda a, b, c: round((a + b) * 0.075, 2), 309),
+    ],
+)
+def test_a_number_from_three_operands(formula, wanted):
+    def logged(_, draw):
+        a, b, c = draw.randint(900, 1500), draw.randint(10, 400), draw.randint(300, 1400)
+        return [call("get_claim", {"a": a, "b": b, "c": c}), call("pay", amount=formula(a, b, c))]
+
+    claim = {"a": 4_000, "b": 120, "c": 500}
+    assert run(learn(logs(logged)), {"get_claim": claim}) == ("success", [("pay", wanted)])
+
+
+def test_a_sum_that_one_guard_needs_serves_the_other_too():
+    def logged(n, draw):
+        point = draw.randint(30, 140)
+        have = point + draw.randint(1, 50) * (1 if n % 3 == 0 else -1) // 2
+        ordered = draw.randint(0, have)
+        stock = {"held": have - ordered, "ordered": ordered, "point": point, "open": n % 3 == 1}
+        due = have <= point
+        return [call("get_stock", stock), *["create"] * (due and n % 3 != 1), *["reorder"] * due]
+
+    plan = learn(logs(logged))
+    for held, writes in ((60, []), (5, [("create",), ("reorder",)])):
+        stock = {"held": held, "ordered": 60, "point": 100, "open": False}
+        assert run(plan, {"get_stock": stock}) == ("success", writes)
+
+
+def bill(days, amount, status="open", disputed=False):
+    return {"due": ago(days), "amount": amount, "status": status, "disputed": disputed}
+
+
+def test_a_total_and_an_age_over_the_elements_that_pass_several_tests(tmp_path):
+    def logged(n, draw):
+        def amount():
+            return draw.randint(500, 90_000) / 100
+
+        late = [bill(draw.randint(1, 25 + 60 * (n % 2)), amount()) for _ in range(1 + n % 3)]
+        others = [(draw.randint(5, 140), "paid"), (-draw.randint(1, 20), "open")]
+        bills = [*late, *(bill(days, amount(), status) for days, status in others)]
+        bills += [bill(draw.randint(5, 140), amount(), disputed=True)] * draw.randint(0, 1)
+        owed = round(sum(own["amount"] for own in late), 2)
+        held = min(own["due"] for own in late) < ago(30)
+        calls = [call("list_bills", draw.sample(bills, len(bills))), call("remind", owed=owed)]
+        return {"now": NOW, "calls": calls + ["hold"] * held}
+
+    plan = learn(logs(logged, 60))
+    rest = [bill(300, 1, "paid"), bill(200, 2, disputed=True), bill(-9, 4), bill(3, 10)]
+    for days, writes in ((100, [("hold",)]), (2, [])):
+        bills = [*rest, bill(days, 20)]
+        assert run(plan, {"list_bills": bills}, now=NOW) == ("success", [("remind", 30), *writes])
+    (path := tmp_path / "bills.plan").write_text(text_of(plan))
+    assert text_of(bpop.Plan.load(path)) == text_of(plan)
+
+
+def test_each_refusal_has_its_own_rule_and_the_write_is_what_is_left():
+    def world(n, draw):
+        perils = draw.sample(["fire", "water", "theft", "wind"], 4)
+        covers = [{"peril": own, "excess": draw.randint(200, 800)} for own in perils[:3]]
+        cover = draw.choice(covers)
+        loss = draw.randint(10, 199) if n % 5 == 1 else draw.randint(801, 9_000)
+        claim = {"peril": perils[3] if n % 5 == 2 else cover["peril"], "loss": loss}
+        policy = {"covers": covers, "lapsed": n % 5 == 3}
+        return {"get_claim": claim, "get_policy": policy}, loss - cover["excess"]
+
+    def writes(n, owed):
+        reason = {1: "small", 2: "uncovered", 3: "lapsed"}.get(n % 5)
+        return [call("refuse", reason=reason) if reason else call("pay", amount=owed)]
+
+    def logged(n, draw):
+        results, owed = world(n, draw)
+        return [*(call(*read) for read in results.items()), *writes(n, owed)]
+
+    plan = learn(logs(logged))
+    for n in range(100, 110):
+        results, owed = world(n, random.Random(n))
+        wanted = [(own["action"], *own["params"].values()) for own in writes(n, owed)]
+        assert run(plan, results) == ("success", wanted)
+
+
+def test_two_results_must_name_the_same_owner():
+    def logged(n, draw):
+        user, other = (f"u-{draw.getrandbits(24)}" for _ in range(2))
+        reads = [call("get_user", {"id": user}), call("get_file", {"owner": (user, other)[n % 2]})]
+        return reads + ["share"] * (n % 2 == 0)
+
+    plan = learn(logs(logged, 20))
+    for owner, writes in (("u-1", [("share",)]), ("u-2", [])):
+        assert run(plan, {"get_user": {"id": "u-1"}, "get_file": {"owner": owner}})[1] == writes
+
+
+def test_a_limit_from_a_table_and_a_balance_from_a_list_by_its_label():
+    def logged(_, draw):
+        limits = {f"k{name}": {"most": draw.randint(50, 900)} for name in "abcd"}
+        kind, cost = draw.choice(list(limits)), draw.randint(1, 900)
+        pots = [{"pot": pot, "left": draw.randint(1, 999)} for pot in ("travel", "gear", "food")]
+        reads = [call("get_limits", limits), call("get_bill", {"kind": kind, "cost": cost})]
+        reads.append(call("list_pots", draw.sample(pots, 3)))
+        fits = cost <= limits[kind]["most"]
+        return reads + [call("approve", left=pots[0]["left"] - cost)] * fits
+
+    plan = learn(logs(logged))
+    results = {"get_limits": {"kx": {"most": 5_000}, "ka": {"most": 1}}}
+    results["list_pots"] = [{"pot": "food", "left": 7}, {"pot": "travel", "left": 4_000}]
+    ends = [
+        run(plan, results | {"get_bill": {"kind": k, "cost": 3_500}}) for k in ("kx", "ka", "k")
+    ]
+    assert ends == [("success", [("approve", 500)]), ("success", []), ("handed_back", [])]
+
+
+def test_a_stated_date_picks_its_element_and_no_near_one():
+    def logged(n, draw):
+        born = ago(draw.randint(9_000, 20_000))
+        people = [{"id": f"p-{n}00", "born": born}, {"id": f"p-{n}01", "born": ago(n + 900)}]
+        calls = [call("list_people", draw.sample(people, 2)), call("book", who=f"p-{n}00")]
+        return {"request": f"Book the patient born {born}", "now": NOW, "calls": calls}
+
+    plan, request = learn(logs(logged, 14)), "Book the patient born 1980-01-02"
+    people = [{"id": "p-1", "born": "1950-05-05"}, {"id": "p-2", "born": "1980-01-02"}]
+    assert run(plan, {"list_people": people}, request=request)[1] == [("book", "p-2")]
+    assert run(plan, {"list_people": people[:1]}, request=request) == ("handed_back", [])
+
+
+def test_an_address_is_tested_by_its_whole_domain():
+    def logged(n, draw):
+        home = f"firm{n}.example"
+        hosts = [home, home, f"other{n}.example", *draw.sample([home, "mail.example"], 1)]
+        shares = [{"id": f"s-{n}0{k}", "to": f"a{k}@{own}"} for k, own in enumerate(hosts)]
+        outside = [call("unshare", id=s["id"]) for s in shares if not s["to"].endswith(home)]
+        return [call("get_about", {"domain": home}), call("list_shares", shares), *outside]
+
+    shares = [{"id": "s-1", "to": "a@acme.example"}, {"id": "s-2", "to": "b@not-acme.example"}]
+    results = {"get_about": {"domain": "acme.example"}, "list_shares": shares}
+    assert run(learn(logs(logged, 14)), results) == ("success", [("unshare", "s-2")])
+
+
+def test_a_list_argument_that_is_empty_is_nothing_to_do():
+    def logged(n, draw):
+        inside = [f"u-{n}0{k}" for k in range(draw.randint(1, 4))]
+        new = [f"u-{n}9{k}" for k in range(n % 3)]
+        size = {"limit": 100} if n % 4 == 0 else {}
+        reads = [call("list_team", inside[:2] + new, **size), call("list_members", inside)]
+        return reads + [call("invite", users=new)] * bool(new)
+
+    plan = learn(logs(logged, 18))
+    for members, writes in ((["u-1"], [("invite", ["u-2"])]), (["u-2", "u-1"], [])):
+        results = {"list_team": ["u-1", "u-2"], "list_members": members}
+        assert run(plan, results) == ("success", writes)
+
+
+def test_a_text_lists_elements_and_spells_numbers():
+    def logged(n, draw):
+        checks = [{"name": f"job-{n}{k}", "ok": k > n % 3} for k in range(4 + n % 4)]
+        failed = ", ".join(own["name"] for own in checks if not own["ok"])
+        cost, runs = draw.randint(10_000, 90_000) / 10, draw.randint(10, 99)
+        text = f"Failed: {failed}. It cost ${cost:,.2f} in {runs} runs."
+        return [
+            call("get_build", {"checks": checks, "cost": cost, "runs": runs}),
+            call("say", text=text),
+        ]
+
+    checks = [{"name": name, "ok": name == "b-2"} for name in ("a-1", "b-2", "c-3")]
+    ended = run(learn(logs(logged, 14)), {"get_build": {"checks": checks, "cost": 1e4, "runs": 7}})
+    assert ended == ("success", [("say", "Failed: a-1, c-3. It cost $10,000.00 in 7 runs.")])
+
+
+def test_a_text_is_not_used_where_agents_always_said_something_else():
+    def logged(n, draw):
+        cause = "weather" if n % 2 else draw.choice(["crew", "engine", "traffic"])
+        unique = f"Only a short wait, case {draw.getrandbits(30)} of the desk"
+        text = draw.choice(["Declined for weather reasons today.", "It was the weather, sadly."])
+        return [
+            call("get_flight", {"cause": cause}),
+            call("remark", text=text if n % 2 else unique),
+        ]
+
+    assert "text" in learn(logs(logged, 16)).slots
+
+
+def test_many_zero_scores_are_counted():
+    def logged(n, draw):
+        scores = [draw.randint(1, 5) for _ in range(4)]
+        for at in draw.sample(range(4), n % 3):
+            scores[at] = 0
+        result = {f"{name}_score": own for name, own in zip("abcd", scores, strict=True)}
+        return [call("get_scores", result), *["escalate"] * (n % 3 == 2)]
+
+    scores = {"a_score": 9, "b_score": 0, "c_score": 9, "d_score": 0}
+    assert run(learn(logs(logged)), {"get_scores": scores}) == ("success", [("escalate",)])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_rule_is_found_for_a_write_that_follows_from_nothing(seed):
+    """However many numbers could be worked out from these."""
+    draw = random.Random(seed)
+
+    def logged():
+        bills = [
+            bill(draw.randint(-30, 90), draw.randint(1, 999), draw.choice(["open", "paid"]), k == 1)
+            for k in range(draw.randint(2, 6))
+        ]
+        account = {name: draw.randint(1, 500) for name in ("seats", "used", "credit", "fee")}
+        reads = [call("get_account", account), call("list_bills", bills)]
+        return {"now": NOW, "calls": reads + ["suspend"] * draw.randint(0, 1)}
+
+    assert "run_suspend" in learn([logged() for _ in range(15 + 2 * seed)]).slots
+
+
+def test_a_condition_on_a_read_that_was_skipped_is_no_crash():
+    def logged(n, draw):
+        rooms = [{"id": f"r-{n}0{k}", "free": k == 1 and n % 3 == 1} for k in range(3)]
+        calls = [call("get_guest", {"banned": n % 3 == 0})]
+        if n % 3:
+            calls.append(call("list_rooms", draw.sample(rooms, 3)))
+        return [*calls, call("book", room=f"r-{n}01") if n % 3 == 1 else "decline"]
+
+    results = {"get_guest": {"banned": False}, "list_rooms": [{"id": "r-1", "free": False}]}
+    assert run(learn(logs(logged, 30)), results) == ("success", [("decline",)])
+
+
+def test_what_held_only_where_nothing_was_done_is_no_goal():
+    def logged(n, _):
+        old, new = ({"locked": n % 3 == 0, "street": own} for own in ("Old Mill", f"New Way{n}"))
+        again = [call("get_user", new)] * (n % 2)
+        work = [call("move", to=f"T-{n}00"), *again, "notify"] * bool(n % 3)
+        return {"request": f"Move to T-{n}00", "calls": [call("get_user", old), *work]}
+
+    assert learn(logs(logged, 24)).goal is None
+
+
+@pytest.mark.parametrize(
+    ("value", "parts"),
+    [
+        (
+            lambda n: f"{n + 10} Elm{'abcdefghijklmnopqrstuvwx'[n]} Road",
+            lambda own: {"street": own},
+        ),
+        (
+            lambda n: f"An{'abcdefghijklmnopqrstuvwx'[n]} Li{'abcdefghijklmnopqrstuvwx'[n]}",
+            lambda own: dict(zip(("first", "last"), own.split(), strict=True)),
+        ),
+    ],
+)
+def test_a_value_is_one_hole_also_where_no_call_took_it_so(value, parts):
+    def logged(n, _):
+        known = {"new": n % 2 == 0, "name": value(n) if n % 2 and value(n)[0] == "A" else None}
+        calls = [call("get_user", known, id=f"U-{n}00")]
+        calls += [call("save", **parts(value(n)))] * known["new"]
+        return {"request": f"File {value(n)} under U-{n}00", "calls": calls}
+
+    plan, results = learn(logs(logged, 20)), {"get_user": {"new": True, "name": None}}
+    ended = run(plan, results, request=f"File {value(23)} under U-900")
+    assert ended == ("success", [("save", *parts(value(23)).values())])
+
+
+def test_a_tool_that_is_used_like_a_read_is_pointed_out(cli):
+    def logged(n, _):
+        rates = [{"id": f"r-{n}0{k}", "price": (n + k) % 3} for k in range(3)]
+        return [call("quote_rates", rates), call("users_list", []), call("add_note", [])]
+
+    out = cli("infer", write_log(logs(logged, 6)), "--out", "plan").out
+    assert "Taken to write: quote_rates. Name any" in " ".join(out.split())
