@@ -89,6 +89,7 @@ class _Writer(Notation):
         for term in plan.terms():
             rule_phrases(term, counter) if isinstance(term, t.Rule) else counter(term)
         self._uses = counter.uses
+        self._verbatim = False  # within a rule that the user has kept
         self._names: dict[str, str] = {}
         self._definitions: list[str] = []  # still to be written
         self._slots: dict[str, list[str]] = {}
@@ -110,7 +111,7 @@ class _Writer(Notation):
         return text if self._uses[describe(pick)] < 2 else self._named(text, _noun(pick))
 
     def value(self, value: t.Apply | t.Each) -> str | None:
-        if self._uses[describe(value)] < 2 or not _is_nameable(value):
+        if self._verbatim or self._uses[describe(value)] < 2 or not _is_nameable(value):
             return None
         stem = "list" if isinstance(value, t.Each) else _RESULTS.get(value.function, value.function)
         return self._named(self.spelled(value)[0], stem)
@@ -235,7 +236,9 @@ class _Writer(Notation):
         mark = self._kept.get(action, {}).get(part, {})
         for number, own in enumerate(conjuncts(condition)):
             if number in mark.get("numbers", ()):
-                yield call("keep", self(own), *["alone=True"] * mark["alone"])
+                self._verbatim = True
+                text, self._verbatim = self(own), False
+                yield call("keep", text, *["alone=True"] * mark["alone"])
             else:
                 yield self.conjunct(own) if joined else self(own)
 
