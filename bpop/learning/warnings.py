@@ -6,6 +6,7 @@ from typing import Any
 
 from bpop.learning.cases import Corpus
 from bpop.learning.steps.step import Step, Tally
+from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.constants import Fixed, constants_of
 from bpop.plan.dates import is_moment
@@ -139,4 +140,4 @@ def suspected_reads(corpus: Corpus) -> set[str]:
         lists = (isinstance(part, list) for _, part in parts_of(call.result, lists="whole"))
         listing[call.action] = listing.get(call.action, True) and any(lists)
     found = twice | {tool for tool in listing if listing[tool]}
-    return set(filter(corpus.effects.is_doubtful, found))
+    return {own for own in found if corpus.effects.is_doubtful(own) and not commands.verb_of(own)}

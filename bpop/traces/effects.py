@@ -17,6 +17,7 @@ _READING = re.compile(
 _WRITING = re.compile(
     r"create|update|delete|remove|set|add|put|post|send|write|edit|cancel|pay|make|apply|mark|save"
     r"|reset|start|stop|toggle|enable|disable|grant|revoke|move|clear|change|modify|submit|close"
+    r"|insert|patch"
 )
 _READING_LAST = {"get", "status", "diff", "describe", "search", "lookup"}
 _ALSO = {"and", "or", "then"}  # get_or_create, find_and_replace
@@ -50,8 +51,7 @@ class Effects:
 
     def is_doubtful(self, tool: str) -> bool:
         """Whether it is taken to write only because nothing says that it does not."""
-        named = commands.verb_of(tool) or any(map(_WRITING.fullmatch, words_of(tool).split()))
-        return self.is_guess(tool) and not (named or self.only_reads(tool))
+        return self.is_guess(tool) and not (sounds_like_writing(tool) or self.only_reads(tool))
 
     def _stated(self, tool: str) -> bool | None:
         if tool in self.known:
@@ -60,6 +60,10 @@ class Effects:
             if any(tool == pattern or fnmatchcase(tool, pattern) for pattern in patterns):
                 return verdict
         return None
+
+
+def sounds_like_writing(tool: str) -> bool:
+    return any(map(_WRITING.fullmatch, words_of(tool).split()))
 
 
 @lru_cache(maxsize=4096)

@@ -37,6 +37,8 @@ class Value:
 
     def add(self, template: Template, hole: int) -> None:
         self.places.append((template, hole))
+        if self.family == "line":  # a value that also stands in a sentence must end by itself
+            self.family = template.kind(hole)
         self.texts = template.values(hole) | self.texts
         self.roles += template.roles(hole)
         self.name = self.name or next(iter(template.requests.values()))[hole].name
@@ -199,11 +201,15 @@ class Stated:
 
 
 def _likeness(one: Value, other: Value) -> float:
-    if one.name or other.name:
-        return 9.0 * (one.name == other.name)
+    if one.name and one.name == other.name:
+        return 9.0
     both = sum(one.roles[role] * other.roles[role] for role in other.roles)
     cosine = both / (math.hypot(*one.roles.values()) * math.hypot(*other.roles.values()) or 1)
     shared = bool(one.distinct & other.distinct or one.surroundings & other.surroundings)
+    if one.name or other.name:  # a line of a form, against another label or a part of a sentence
+        kinds = {own.kind.replace("line", "words") for own in (one, other)}
+        dated = kinds == {"date"} and not (one.name and other.name)
+        return (cosine + shared + dated / 10) * (len(kinds) == 1)
     if one.family != other.family:
         textual = {one.family, other.family} <= {"name", "quote", "choice"}
         return cosine + shared if textual and (shared or cosine > 0.5) else 0.0

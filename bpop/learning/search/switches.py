@@ -77,10 +77,12 @@ def by_elimination(
     while left:
         rests = [(own, yes | sum(left) & ~own) for own in left]
         found = [best_rule(atoms, *sides, most=2) for sides in rests]
-        if not any(is_exact(fit, 0) for fit in found):
+        if not any(is_exact(fit, MARGIN) for fit in found):
             found = [best_rule([*atoms, *wider(*sides)], *sides, most=2) for sides in rests]
         exact = [
-            (fit, own) for fit, own in zip(found, left, strict=True) if fit and is_exact(fit, 0)
+            (fit, own)
+            for fit, own in zip(found, left, strict=True)
+            if fit and is_exact(fit, MARGIN)
         ]
         if not exact:
             return None

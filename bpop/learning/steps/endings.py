@@ -10,9 +10,11 @@ from bpop.learning.steps.step import Step, ancestors, wait_for
 
 
 def mark_endings(facts: Facts, known: Collection[str]) -> None:
-    """Each ending moves up, to just after the steps that ever came before it."""
+    """Each ending moves up, to just after the steps that ever came before it. A loop is none."""
     steps = facts.steps
-    for step in [step for step in steps.values() if not step.reads and step.share < 1]:
+    for step in [
+        step for step in steps.values() if not (step.reads or step.loop) and step.share < 1
+    ]:
         before = {
             other.name
             for other in steps.values()

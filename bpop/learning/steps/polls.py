@@ -14,6 +14,7 @@ from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
 from bpop.plan.values import loose, name_of, same
+from bpop.traces.effects import sounds_like_writing
 from bpop.traces.model import Call
 
 LEAST_SECONDS, MOST_SECONDS = 300, 86_400  # to wait, which is otherwise five times the longest seen
@@ -35,6 +36,8 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
     ]
     if not repeats or 4 * sum(unprompted) < len(repeats):
         return None
+    if not step.reads and sounds_like_writing(step.about):
+        return None  # it was tried again, as after a 429, and no plan repeats a write by itself
     # A tool that may write must often be repeated, and be seen to change nothing when it is.
     idle = any(same(calls[a].result, calls[b].result) for calls, a, b in repeats)
     if not step.reads and not (

@@ -288,3 +288,37 @@ def test_a_tool_that_is_used_like_a_read_is_pointed_out(cli):
 
     out = cli("infer", write_log(logs(logged, 6)), "--out", "plan").out
     assert "Taken to write: quote_rates. Name any" in " ".join(out.split())
+
+
+def test_a_write_that_agents_tried_again_is_no_poll():
+    def logged(n, _):
+        refusals = [call("create_user", {"state": "busy"}, name=f"u-{n}00")] * (n % 3 + 1)
+        return [*refusals, call("create_user", {"state": "made"}, name=f"u-{n}00"), "notify"]
+
+    plan = learn(logs(logged, 12))
+    assert not any(plan.rule(action).until for action in plan.actions)
+
+
+def test_a_loop_that_some_runs_end_with_gives_a_plan_that_runs():
+    def logged(n, _):
+        user = {"seated": n % 2 == 0, "groups": [f"g-{n}0{k}" for k in range(1 + n % 3)]}
+        joins = [call("join", group=own) for own in user["groups"]]
+        return [call("get_user", user), *(joins if user["seated"] else ["undo", "open_ticket"])]
+
+    user = {"seated": True, "groups": ["g-1", "g-2"]}
+    ended = run(learn(logs(logged, 20)), {"get_user": user})
+    assert ended == ("success", [("join", "g-1"), ("join", "g-2")])
+
+
+def test_a_value_is_one_slot_in_a_form_and_in_a_sentence():
+    def logged(n, _):
+        wordings = ("claim: C-{}\nnote: none", "claim_id: C-{}\nnote: none", "Settle claim C-{}")
+        return {
+            "request": wordings[n % 3].format(n + 100),
+            "calls": [call("pay", id=f"C-{n + 100}")],
+        }
+
+    plan = learn(logs(logged, 12))
+    assert len(plan.slots) == 1
+    assert run(plan, request="Settle claim C-7") == ("success", [("pay", "C-7")])
+    assert run(plan, request="Settle claim C-7 and waive it") == ("handed_back", [])
