@@ -19,7 +19,7 @@ from bpop.learning.search.totals import totals
 from bpop.plan.functions import number
 
 MAX_OPERATIONS = 3
-MAX_EXPRESSIONS = 400_000  # of one length
+MAX_EXPRESSIONS = 200_000  # of one length
 MAX_RATES = 4  # constants, that one expression may take in different cases
 
 # Each with its cost, and whether the new operand stands first. Sums are commonest.

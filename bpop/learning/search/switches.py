@@ -1,24 +1,20 @@
 """An argument that takes one of several values by rule: conditions, each with its value."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
-from operator import and_, or_
+from functools import cache, partial
 from typing import NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import Scope
 from bpop.learning.search.rules import (
     MAX_ATOMS,
-    Fit,
     best_rule,
     cause_of,
-    is_exact,
     mark_of,
-    unexplained_bits,
 )
-from bpop.learning.search.score import MANY, MARGIN, PARTICULAR, RISK, members, slip_bits
+from bpop.learning.search.score import MARGIN, PARTICULAR, RISK, members, slip_bits
 from bpop.learning.search.target import Scored, Target
-from bpop.learning.search.wider import wider_atoms
+from bpop.learning.search.wider import Wider, wider_atoms
 from bpop.plan import terms as t
 
 MAX_BRANCHES = 8
@@ -39,16 +35,16 @@ def switch(
     branches = _branches(candidates, rows)
     if len(branches) < 2 or any(own.right == rows for own in candidates):
         return None
-    options = [_decision_list(scope, branches, rows, about)]
+    plain = cache(lambda yes, no: Atoms(scope, yes, no, about).of(scope.columns))
+    decided = partial(_decision_list, branches, plain, scope.bar)
+    options = [decided(rows)]
     if not options[0] or options[0].wrong:
-        options.append(_decision_list(scope, branches, rows, about, wide=True))
-    rough = _decision_list(scope, branches, rows, about, most=1)
-    if rough and rough.wrong:
-        atoms = Atoms(scope, rough.wrong, rows & ~rough.wrong, about).of(scope.columns)
-        cause = best_rule(atoms, rough.wrong, rows & ~rough.wrong, "mostly", most=1)
-        rest = (
-            cause and cause.saved > 0 and _decision_list(scope, branches, rows & ~cause.true, about)
-        )
+        wider = partial(wider_atoms, scope, scope.columns, scope.listings, about=about)
+        options.append(decided(rows, wider=wider))
+    if (rough := decided(rows, most=1)) and rough.wrong:
+        sides = rough.wrong, rows & ~rough.wrong
+        cause = best_rule(plain(*sides), *sides, "mostly", most=1)
+        rest = cause and cause.saved > 0 and decided(rows & ~cause.true)
         if cause and rest:
             bits = rest.bits + cause.length + target.bits_of(list(members(cause.true)))
             options.append(rest._replace(bits=bits, requires=t.negated(cause.condition)))
@@ -59,50 +55,6 @@ def switch(
         return best
     wary = _narrow_hedges(scope, best.wrong, rows & ~best.wrong, about)
     return best._replace(requires=t.all_of(best.requires, *wary))
-
-
-def by_elimination(
-    atoms: Sequence[Atom],
-    wider: Callable[[int, int], list[Atom]],
-    yes: int,
-    outcomes: Sequence[int],
-) -> Fit | None:
-    """`yes` is what is left once each of the other `outcomes` is ruled out by its own rule.
-
-    Those rules owe their savings to the outcomes, and would leave over any few cases by chance.
-    """
-    if not 1 < len(outcomes) < MAX_ATOMS or yes.bit_count() < MANY:
-        return None
-    left, fits, no = list(outcomes), [], sum(outcomes)
-    while left:
-        rests = [(own, yes | sum(left) & ~own) for own in left]
-        found = [best_rule(atoms, *sides, most=2) for sides in rests]
-        if not any(is_exact(fit, MARGIN) for fit in found):
-            found = [best_rule([*atoms, *wider(*sides)], *sides, most=2) for sides in rests]
-        exact = [
-            (fit, own)
-            for fit, own in zip(found, left, strict=True)
-            if fit and is_exact(fit, MARGIN)
-        ]
-        if not exact:
-            return None
-        fit, outcome = max(exact, key=lambda own: own[0].saved)
-        fits.append(fit)
-        left.remove(outcome)
-    true = reduce(and_, (fit.false for fit in fits), yes)
-    false = reduce(or_, (fit.true for fit in fits))
-    return Fit(
-        t.And(of=tuple(t.negated(fit.condition) for fit in fits)),
-        unexplained_bits(yes, no) - (saved := sum(fit.saved for fit in fits)),
-        sum(fit.length for fit in fits),
-        saved,
-        true,
-        false,
-        0,
-        tuple(atom for fit in fits for atom in fit.atoms),
-        any(fit.related for fit in fits),
-        false,
-    )
 
 
 def hedge(scope: Scope, wrong: int, right: int, about: str) -> t.Condition | None:
@@ -140,13 +92,12 @@ def _branches(candidates: Sequence[Scored], rows: int) -> list[Scored]:
 
 
 def _decision_list(
-    scope: Scope,
     branches: list[Scored],
+    plain: Callable[[int, int], list[Atom]],
+    bar: float,
     rows: int,
-    about: str,
     most: int = MAX_ATOMS,
-    *,
-    wide: bool = False,
+    wider: Wider | None = None,
 ) -> Switched | None:
     """Take off the branch with the cleanest rule, until one is left."""
     atoms: dict[int, list[Atom]] = {}
@@ -159,12 +110,10 @@ def _decision_list(
                 others |= other.right
             yes, no = rows & branch.right & ~others, rows & ~branch.right
             if id(branch) not in atoms:
-                atoms[id(branch)] = Atoms(scope, yes, no, about).of(scope.columns)
-            wider = (
-                wider_atoms(scope, scope.columns, scope.listings, yes, no, about) if wide else []
-            )
-            fit = best_rule([*atoms[id(branch)], *wider], yes, no, most=most)
-            if fit and fit.saved >= scope.bar - MARGIN:
+                atoms[id(branch)] = plain(yes, no)
+            more = wider(yes, no) if wider else []
+            fit = best_rule([*atoms[id(branch)], *more], yes, no, most=most)
+            if fit and fit.saved >= bar - MARGIN:
                 fits.append(((fit.wrong & no).bit_count(), -fit.saved, fit, branch))
         if not fits:
             break

@@ -4,7 +4,7 @@ There are thousands, such as `held + ordered < target` or the dearest line with 
 they are as likely as one plain test is, so each must bear out far more to be believed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,8 @@ from bpop.learning.search.totals import totals
 
 MAX_CANDIDATES = 5_000
 MAX_ROWS = 100  # of each outcome, by which candidates are ranked
+
+Wider = Callable[[int, int], list[Atom]]  # the atoms for telling some cases from some others
 
 
 def wider_atoms(

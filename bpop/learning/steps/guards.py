@@ -14,6 +14,7 @@ from bpop.learning.cases import Case
 from bpop.learning.options import Options
 from bpop.learning.search.atoms import Atom
 from bpop.learning.search.columns import UNKNOWN, Column, is_seen, read
+from bpop.learning.search.elimination import by_elimination
 from bpop.learning.search.rules import (
     Fit,
     Temper,
@@ -32,7 +33,6 @@ from bpop.learning.search.score import (
     slip_bits,
     stems,
 )
-from bpop.learning.search.switches import by_elimination
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.reasons import reasons_for_read, reasons_for_write

@@ -1,7 +1,7 @@
 """What could be the reason for a step? The atoms that its guard may be made of."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from bpop.learning.search.score import (
     members,
     stems,
 )
-from bpop.learning.search.wider import wider_atoms
+from bpop.learning.search.wider import Wider, wider_atoms
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.step import Step, ancestors
@@ -34,7 +34,7 @@ NEAREST = 60  # steps, whose results a guard may read
 
 class Reasons(NamedTuple):
     plain: list[Atom]
-    wider: Callable[[int, int], list[Atom]]  # those that tell some cases from some others
+    wider: Wider
 
 
 def reasons_for_read(step: Step, yes: int, no: int, facts: Facts) -> list[Atom]:
