@@ -7,7 +7,7 @@ only `and` and `or` get past it, where their other parts settle the answer.
 import json
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -86,7 +86,8 @@ def value_of(source: t.Source, known: Known, focus: Focus = NOWHERE) -> Any:
             return known.request
         case t.Each():
             chosen = select(source.over, source.where, known, focus)
-            return [value_of(source.make, known, Focus(one, focus.reply)) for one in chosen]
+            with _of_elements():
+                return [value_of(source.make, known, Focus(one, focus.reply)) for one in chosen]
         case t.Pick():
             return value_of(source.make, known, _pick(source, known, focus))
         case t.Gather():
@@ -200,7 +201,8 @@ def select(
     plain = where is None and not isinstance(decoded(whole), list)
     if (elements := elements_of(whole)) is None or plain:
         raise Unbound(f"{describe(over)} is no list")
-    return [one for one in elements if not where or holds(where, known, Focus(one, focus.reply))]
+    with _of_elements():
+        return [e for e in elements if not where or holds(where, known, Focus(e, focus.reply))]
 
 
 def follow(value: Any, path: t.Steps, owner: str) -> Any:
@@ -220,6 +222,15 @@ def follow(value: Any, path: t.Steps, owner: str) -> Any:
 def word_after(lead: str, text: str) -> str | None:
     found = re.search(re.escape(lead) + r"(\w[\w@:/.-]*\w)", text)
     return found[1] if found else None
+
+
+@contextmanager
+def _of_elements() -> Iterator[None]:
+    """That one element lacks a field does not show that the list has nothing to give."""
+    try:
+        yield
+    except Missing as gap:
+        raise Unbound(*gap.args) from None
 
 
 def _result(action: str, known: Known) -> Any:
@@ -269,13 +280,15 @@ def _pick(pick: t.Pick, known: Known, focus: Focus) -> Focus:
     matches, gap = [], None
     for one in (Focus(element, focus.reply) for element in elements):
         try:
-            matches += [one] if not pick.where or holds(pick.where, known, one) else []
+            with _of_elements():
+                matches += [one] if not pick.where or holds(pick.where, known, one) else []
         except Unrecorded as error:  # an agent stops looking once it has found its element
             gap = error
     if gap and not matches:
         raise gap
     if matches and (measure := pick.least or pick.most):
-        sizes: list[Any] = [magnitude(value_of(measure, known, one)) for one in matches]
+        with _of_elements():
+            sizes: list[Any] = [magnitude(value_of(measure, known, one)) for one in matches]
         if None in sizes or len({isinstance(size, str) for size in sizes}) > 1:
             raise Unbound(f"the values of {describe(measure)} do not compare")
         best = min(sizes) if pick.least else max(sizes)

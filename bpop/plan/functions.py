@@ -9,6 +9,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
+from decimal import ROUND_HALF_UP, Decimal
 from functools import lru_cache
 from itertools import starmap
 from typing import Any
@@ -144,6 +145,12 @@ def _entry(record: Any, first: Any, *deeper: Any) -> Any:
     return record
 
 
+def _joined(values: Any, between: str) -> str:
+    if not series(values):
+        raise NoElement("is empty")  # "Failed: " is no way to say that nothing did
+    return str.join(between, map(str, series(values)))
+
+
 def _arithmetic(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda left, right: number(operation(number(left), number(right)))
 
@@ -155,6 +162,12 @@ def _aggregate(operation: Callable[[list[Any]], Any]) -> Callable[[Any], Any]:
         return number(operation(numbers))
 
     return aggregate
+
+
+def _round_half_up(value: Any, digits: int) -> Any:
+    """As people do: 1.125 gives 1.13, where `round` gives 1.12."""
+    unit = Decimal(1).scaleb(-digits)
+    return number(float(Decimal(str(number(value))).quantize(unit, ROUND_HALF_UP)))
 
 
 def _format(value: Any, pattern: str) -> str:
@@ -189,6 +202,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "multiply": _arithmetic(operator.mul),
     "divide": _arithmetic(operator.truediv),
     "round": lambda value, digits: number(round(number(value), digits)),
+    "round_half_up": _round_half_up,
     "round_up": lambda value: math.ceil(number(value)),
     "round_down": lambda value: math.floor(number(value)),
     # Lists and series
@@ -207,7 +221,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "upper": str.upper,
     "title": str.title,
     "capitalize": str.capitalize,
-    "joined": lambda values, between: str.join(between, map(str, series(values))),
+    "joined": _joined,
     "lines": lambda text: [line for line in map(str.strip, str.splitlines(text)) if line],
     "text_before": lambda text, mark: text[: str.index(text, mark)],
     "text_after": lambda text, mark: text[str.index(text, mark) + len(mark) :],

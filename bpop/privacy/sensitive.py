@@ -77,7 +77,10 @@ _PERSONAL_NAMES = {
     "identity number": re.compile(r"(^| )ssn$|social security|(passport|tax|national) (number|id)"),
     "bank account": re.compile(r"(^| )iban$|(account|routing) number$"),
 }
-_PERSON = re.compile(r"(first|last|full|given|family|sur|user|customer) ?name$|street|^address")
+_PERSON = re.compile(
+    r"(first|last|full|given|family|sur|user|customer) ?name$|street|^address"
+    r"|^(author|reviewer|approver)$"
+)
 _IDENTIFIER = re.compile(r"(^| )(id|ids|id set|uuid|guid|arn|arns|identifier|handle|token|zip)$")
 _STATUS = re.compile(r"(^| )(status|state|phase|outcome|verdict|conclusion|health|result)$")
 _EMAIL = re.compile(r"(?<![\w.+/:-])(?!git@)[\w.+-]{1,64}@(?:[\w-]+\.)+[^\W\d_]{2,}\b")

@@ -38,6 +38,8 @@ class Effects:
         >>> tools = ("ec2:DescribeVpcs", "git_status", "get_or_create_user", "set_status")
         >>> [Effects().only_reads(tool) for tool in tools]
         [True, True, False, False]
+        >>> [Effects().only_reads(tool) for tool in ("users_list", "orders_advance_status")]
+        [True, False]
         """
         stated = self._stated(tool)
         if stated is None and (verb := commands.verb_of(tool)):
@@ -75,7 +77,8 @@ def _sounds_like_reading(tool: str) -> bool:
         return True
     if any(map(_WRITING.fullmatch, words)):
         return False
-    if re.fullmatch(r".{2,}[^siu]s", words[0]):  # a plural is no verb: users_list, files_info
+    plurals = (re.fullmatch(r".{2,}[^siu]s", word) for word in words[:-1])
+    if words[1:] and all(plurals):  # which are no verbs: users_list, files_info
         return words[-1] in {*_READING_LAST, "list", "info", "history"}
     # Past the first word, most verbs could be nouns: archive_list, increment_count.
     return (len(words) == 2 and words[1] in _READING_LAST) or (

@@ -4,6 +4,7 @@ An expression grows by one operand at a time, until one gives the wanted values 
 cases. A constant, as in `price * 0.15`, is worked out from those values.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -14,13 +15,16 @@ import numpy as np
 from bpop.learning.search import grammar
 from bpop.learning.search.columns import Column, Scope, applied, constant, is_seen, listed
 from bpop.learning.search.pool import CENT, Floats, Pool, merged, pool_of
-from bpop.learning.search.score import OPERATION, literal_bits
+from bpop.learning.search.score import MANY, OPERATION, literal_bits
 from bpop.learning.search.totals import totals
+from bpop.plan import terms as t
 from bpop.plan.functions import number
+from bpop.plan.phrases import OPERATORS
 
 MAX_OPERATIONS = 3
 MAX_EXPRESSIONS = 200_000  # of one length
 MAX_RATES = 4  # constants, that one expression may take in different cases
+COARSE = 100  # a whole number below this fits many rates, once they are rounded
 
 # Each with its cost, and whether the new operand stands first. Sums are commonest.
 _OPERATIONS: tuple[tuple[str, Callable[[Floats, Floats], Floats], float, bool], ...] = (
@@ -35,16 +39,28 @@ _OPERATIONS: tuple[tuple[str, Callable[[Floats, Floats], Floats], float, bool], 
 )
 
 
-def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
+def arithmetic(scope: Scope, wanted: Sequence[Any]) -> list[Column]:
     """Numbers that give `wanted`, in all cases or in those of one branch."""
     numbers = numbers_in(scope.columns)
-    yield from (applied("number", c, bits=0) if isinstance(c.seen[0], str) else c for c in numbers)
-    yield from (own for column in numbers for own in _adjusted(column, wanted))
+    found = [applied("number", c, bits=0) if isinstance(c.seen[0], str) else c for c in numbers]
+    found += (own for column in numbers for own in _adjusted(column, wanted))
     # Witnesses with values of their own come first, since those are seldom hit by chance.
     seen = [row for row, value in enumerate(wanted) if is_seen(value)]
     distinct = list({wanted[row]: row for row in seen}.values())
     spread = distinct[:: 1 + len(distinct) // (grammar.WITNESSES + 1)]
     rows = list(dict.fromkeys([*spread, *seen]))[: grammar.WITNESSES]
+    found += _witnessed(scope, numbers, wanted, rows)
+    # What the best of them misses, such as a cap that seldom applies, must be witnessed too.
+    misses = ([row for row in seen if own.values[row] != wanted[row]] for own in found)
+    if (missed := min(misses, key=len, default=[])) and not {*missed} & {*rows}:
+        found += _witnessed(scope, numbers, wanted, [*missed[:MAX_RATES], *rows])
+    return found
+
+
+def _witnessed(
+    scope: Scope, numbers: Sequence[Column], wanted: Sequence[Any], rows: Sequence[int]
+) -> Iterator[Column]:
+    distinct = {wanted[row] for row in rows}
     goal = np.array([number(wanted[row]) for row in rows], dtype=float)
     operands = pool_of(numbers, scope.size).on(rows)
     pool = merged([operands, totals(scope, scope.listings).on(rows)])
@@ -54,7 +70,7 @@ def arithmetic(scope: Scope, wanted: Sequence[Any]) -> Iterator[Column]:
         # A short one may serve one branch. A long one is believed only if it serves nearly all.
         least = max(0.8 * len(rows), 3 + length) if length > 1 else len(rows) / 4
         for column in _best(pool, hits, least):
-            yield from _rounded(column, wanted)
+            yield from _rounded(column, whole=not (goal % 1).any())
         if hits.max(initial=0) == len(rows):
             return
         if length < 2 < len(distinct):
@@ -97,6 +113,15 @@ def grown(pool: Pool, operands: Pool) -> Pool:
     )
 
 
+def operands_of(term: t.Source) -> frozenset[str]:
+    """What it is worked out from. `a - b + c` and `c + a - b` have the same."""
+    if isinstance(term, t.Apply) and term.function in OPERATORS:
+        return frozenset[str]().union(*map(operands_of, term.of))
+    if isinstance(term, t.Apply) and isinstance(term.of[0], t.Array):
+        return frozenset([term.function]).union(*map(operands_of, term.of[0].items))
+    return frozenset([term.model_dump_json()])
+
+
 def _hits(sizes: Floats, goal: Floats) -> Floats:
     """How many witnesses each expression gives. Whole numbers may have been rounded."""
     with np.errstate(all="ignore"):
@@ -120,7 +145,7 @@ def _best(pool: Pool, hits: Floats, least: float) -> Iterator[Column]:
     ranked = fitting[np.lexsort((pool.bits[fitting], -hits[fitting]))][: 4 * grammar.MAX_OPERANDS]
     distinct: dict[Any, Column] = {}
     for column in map(pool.column, ranked):
-        distinct.setdefault((column.sizes.round(6).tobytes(), *sorted(column.name.split())), column)
+        distinct.setdefault((column.sizes.round(6).tobytes(), operands_of(column.term)), column)
     return (column for column in distinct.values() if column.seen)
 
 
@@ -128,23 +153,42 @@ def _adjusted(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
     """`column` with a constant added, or as a factor or a divisor."""
     rows = zip(applied("number", column).values, wanted, strict=True)
     pairs = {(size, number(own)) for size, own in rows if is_seen(size) and is_seen(own)}
+    whole = not any(own % 1 for _, own in pairs)
+    coarse = whole and 2 * sum(abs(own) < COARSE for _, own in pairs) > len(pairs)
     for function, found in (
         ("add", [round(own - size, 6) for size, own in pairs]),
         ("multiply", [round(own / size, 3) for size, own in pairs if size]),
+        ("multiply", [round(own / size, 4) for size, own in pairs if size]),
         ("divide", [round(size / own) for size, own in pairs if own and abs(size / own) > 2]),
     ):
         usual = Counter(sorted(found)).most_common(MAX_RATES)
         for by in (by for by, count in usual if count > 2 and by):
             amount = constant(number(by), len(wanted), 2 * literal_bits(by))
-            yield from _rounded(applied(function, column, amount), wanted)
+            yield from _rounded(applied(function, column, amount), whole=whole and not coarse)
+    if coarse and len({round(own / size, 9) for size, own in pairs if size}) > MANY:
+        yield from _rate_bounds(column, [pair for pair in pairs if pair[0] > 0])
 
 
-def _rounded(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
+def _rate_bounds(column: Column, pairs: Sequence[tuple[float, float]]) -> Iterator[Column]:
+    """Small amounts that were rounded show only that a rate lies between two, which are rivals."""
+    for way, below in (("round", -0.5), ("round_down", 0), ("round_up", -1)):
+        low = max(((own + below) / size for size, own in pairs), default=0)
+        high = min(((own + below + 1) / size for size, own in pairs), default=0)
+        for end in (low * 1.0001, high * 0.9999) if 0 < low < high else ():
+            bits = 2 * math.log2(high / (high - low))
+            rate = constant(float(f"{end:.6g}"), len(column.values), bits)
+            yield _whole(way, applied("multiply", column, rate))
+
+
+def _rounded(column: Column, *, whole: bool) -> Iterator[Column]:
     yield column
-    to = partial(constant, size=len(wanted))
-    if any(round(number(value), 2) != number(value) for value in column.seen):
-        yield applied("round", column, to(2), bits=1)
-    whole = not any(number(value) % 1 for value in wanted if is_seen(value))
-    if whole and any(number(value) % 1 for value in column.seen):
-        yield from (applied(way, column, bits=OPERATION) for way in ("round_up", "round_down"))
-        yield applied("round", column, to(0))
+    sizes = column.sizes[np.isfinite(column.sizes)].tolist()
+    if any(round(size, 2) != size for size in sizes):
+        cents = constant(2, len(column.values))
+        yield from (applied(way, column, cents, bits=1) for way in ("round", "round_half_up"))
+    if whole and any(size % 1 for size in sizes):
+        yield from (_whole(way, column) for way in ("round_up", "round_down", "round"))
+
+
+def _whole(way: str, column: Column) -> Column:
+    return applied(way, column, *[constant(0, len(column.values))] * (way == "round"))

@@ -108,7 +108,7 @@ class Atoms:
             return self._senses(true, seen & ~true, bits, (column,), make, **more)
 
         if (absent := column.absent) and column.steps:
-            there, whole = partial(t.Exists, of=term), (Column(term, [], steps=column.steps),)
+            there, whole = partial(_exists, column), (Column(term, [], steps=column.steps),)
             saving, related = self._hints([column])
             atom = Atom(seen, absent, column.bits - saving, whole, there, related=related)
             yield from (atom, replace(atom, true=absent, false=seen, negated=True))
@@ -362,6 +362,13 @@ def _is_word_of(phrase: Any, text: Any) -> bool:
 
 def _is_in(value: Any, values: Any) -> bool:
     return isinstance(values, list) and value in values
+
+
+def _exists(column: Column) -> t.Condition:
+    """In a list that may have been cut, not to find an element is not to know."""
+    there, listing = t.Exists(of=column.term), getattr(column, "listing", None)
+    cut = map(t.negated, listing.uncut if listing else ())
+    return next((t.Agree(of=(there, t.Or(of=(there, own)))) for own in cut), there)
 
 
 def _presence(source: t.Source) -> t.Condition:

@@ -98,6 +98,12 @@ class Column:
         return {"count": "count", "days_between": "days"}.get(getattr(term, "function", ""), "")
 
     @cached_property
+    def aggregate(self) -> str:
+        """What it takes of a list, if it is of one."""
+        function = getattr(self.term, "function", "")
+        return function if function in ("count", "sum", "least", "most", "mean") else ""
+
+    @cached_property
     def is_steady(self) -> bool:
         return bool(self.seen) and all(value == self.seen[0] for value in self.seen)
 

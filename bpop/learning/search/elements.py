@@ -21,7 +21,7 @@ from bpop.learning.search.columns import (
 from bpop.learning.search.picks import Picked
 from bpop.learning.search.score import FIELD, MANY, OPERATION, mask_of, members
 from bpop.plan import terms as t
-from bpop.plan.values import loose, name_of
+from bpop.plan.values import is_keyed, loose, name_of
 
 
 def only_element(
@@ -78,6 +78,7 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
     if listing.lookup or listing.cap:
         return
     labels = [part for part in listing.parts if part.kind in ("text", "flag")]
+    labels = [p for p in labels if not all(_may_name_somebody(str(value)) for value in p.seen)]
     atoms = sorted(Atoms(scope, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
     # Of an open set, such as names, one value turns up in some lists by chance.
     closed = {part for part in labels if len({*map(loose, part.seen)}) <= MAX_CATEGORIES}
@@ -103,7 +104,8 @@ def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:
     """Those that a field of another result names, once `step` has brought the field or the list."""
     fields = [c for c in scope.columns if isinstance(c.term, t.Output) and c.is_label]
     for listing, field in product(scope.listings, fields):
-        if listing.lookup or step not in (*listing.whole.steps, *field.steps) or field.is_steady:
+        is_new = step in (*listing.whole.steps, *field.steps)
+        if listing.lookup or listing.cap or field.is_steady or not is_new:
             continue
         cases = [case for case in listing.rows if is_seen(field.values[case])]
         holding = Counter(
@@ -114,8 +116,10 @@ def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:
             passing = {row for row, value in enumerate(part.values) if value == wanted[row]}
             where = t.Equal(left=part.term, right=field.term)
             if len(passing) < len(wanted) and (pick := only_element(listing, where, passing)):
-                unseen = zip(field.values, pick.values, strict=True)
-                values = [own if is_seen(value) else value for value, own in unseen]
+                gaps = [UNCLEAR if value is ABSENT else value for value in field.values]
+                values = [
+                    v if is_seen(gap) else gap for gap, v in zip(gaps, pick.values, strict=True)
+                ]
                 yield replace(pick, values=values, bits=pick.bits + 1)
 
 
@@ -129,7 +133,12 @@ def entries(scope: Scope, step: str) -> Iterator[Column]:
         if step in (*table.steps, *key.steps) and len({*named}) > 1 < 2 * len(named) / len(
             key.seen
         ):
-            for path in fields_of(applied("entry", table, key).values):
+            paths = fields_of(applied("entry", table, key).values)
+            for path in (own for own in paths if not any(is_keyed({name: 0}) for name in own)):
                 deeper = (constant(own, scope.size) for own in path)
                 own = applied("entry", table, key, *deeper, bits=-1)
                 yield replace(own, name=name_of(path) or table.name)
+
+
+def _may_name_somebody(text: str) -> bool:
+    return " " in text and text.istitle()

@@ -9,7 +9,7 @@ from functools import reduce
 from operator import and_, or_
 
 from bpop.learning.search.atoms import Atom
-from bpop.learning.search.rules import MAX_ATOMS, Fit, best_rule, is_exact, unexplained_bits
+from bpop.learning.search.rules import MAX_ATOMS, Fit, best_rule, is_exact, joined, unexplained_bits
 from bpop.learning.search.score import MANY, MARGIN
 from bpop.learning.search.wider import Wider
 from bpop.plan import terms as t
@@ -25,7 +25,7 @@ def by_elimination(
 
     Those rules owe their savings to the outcomes, and would leave over any few cases by chance.
     """
-    if not 1 < len(outcomes) < MAX_ATOMS or yes.bit_count() < MANY:
+    if len(outcomes) >= MAX_ATOMS or yes.bit_count() < MANY:
         return None
     left, fits, no = list(outcomes), [], sum(outcomes)
     while left:
@@ -46,7 +46,7 @@ def by_elimination(
     true = reduce(and_, (fit.false for fit in fits), yes)
     false = reduce(or_, (fit.true for fit in fits))
     return Fit(
-        t.And(of=tuple(t.negated(fit.condition) for fit in fits)),
+        joined(t.And, [t.negated(fit.condition) for fit in fits]),
         unexplained_bits(yes, no) - (saved := sum(fit.saved for fit in fits)),
         sum(fit.length for fit in fits),
         saved,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import UNKNOWN, Column, Listing, Scope, applied, constant, made_of
+from bpop.learning.search.columns import Column, Listing, Scope, applied, constant, made_of
 from bpop.learning.search.found import Found
 from bpop.learning.search.picks import Filter, Picked, Selection
 from bpop.learning.search.score import (
@@ -167,8 +167,8 @@ def _named_in(text: str, key: Column, rows: Sequence[int]) -> list[str]:
 def _enumeration(
     listing: Listing, key: Column, taken: Mapping[int, list[str]], rule: Filter, between: str
 ) -> Column:
-    """Its value is known only in the cases whose texts showed it."""
-    values = [taken.get(row, UNKNOWN) for row in range(len(listing.whole.values))]
+    """A text that names no element goes against it."""
+    values = [taken.get(row, []) for row in range(len(listing.whole.values))]
     each = t.Each(over=listing.whole.term, where=rule.where, make=key.term)
     chosen = made_of(each, values, [listing.whole, key], rule.bits)
     return applied("joined", chosen, constant(between, len(values)))

@@ -326,7 +326,7 @@ def _verdicts(
 
 
 def _subject(atom: Atom) -> object:
-    return tuple((column.steps, column.name) for column in atom.columns)
+    return tuple((column.steps, column.name, column.aggregate) for column in atom.columns)
 
 
 def _atoms(rule: _Rule) -> list[Atom]:

@@ -9,7 +9,17 @@ import numpy as np
 
 from bpop.learning.search import grammar
 from bpop.learning.search.atoms import Atom, Atoms
-from bpop.learning.search.columns import UNKNOWN, Column, Listing, Scope, applied, is_seen, made_of
+from bpop.learning.search.columns import (
+    ABSENT,
+    UNCLEAR,
+    UNKNOWN,
+    Column,
+    Listing,
+    Scope,
+    applied,
+    is_seen,
+    made_of,
+)
 from bpop.learning.search.grammar import MAX_OPERANDS, cheapest
 from bpop.learning.search.pool import Pool, merged, pool_of
 from bpop.learning.search.rules import joined, twins_of
@@ -108,7 +118,8 @@ def _each(listing: Listing, part: Column, sieve: Sieve) -> Column:
     for case, whole in enumerate(listing.whole.values):
         rows = (row for row in listing.rows.get(case, ()) if not sieve.false >> row & 1)
         own = [part.values[row] if sieve.true >> row & 1 else UNKNOWN for row in rows]
-        values.append(next((value for value in (whole, *own) if not is_seen(value)), own))
+        gaps = (UNCLEAR if value is ABSENT else value for value in own if not is_seen(value))
+        values.append(next(gaps, own) if is_seen(whole) else whole)
     term = t.Each(over=listing.whole.term, where=sieve.where, make=part.term)
     tested = [twins[0].columns[0] for twins in sieve.tests]
     each = made_of(term, values, [listing.whole, part], sieve.bits or OPERATION)

@@ -178,7 +178,9 @@ class Search:
             # A copied id or text cannot be right by chance, so it is let off more.
             fixed = isinstance(best.column.term, t.Constant)
             allowed = RISK * size if fixed else round(2 * RISK * size - 0.25)
-            if best.wrong.bit_count() <= allowed * (not is_prose(target)):
+            if best.wrong.bit_count() <= allowed * (
+                not (is_prose(target) or _is_off(best, target))
+            ):
                 found = with_rivals(scope, target, best, [] if self.flat else scored)
                 found.wrong = {scope.cases[row] for row in members(best.wrong)}
                 shown = {scope.cases[row] for row in members(best.right | best.wrong)}
@@ -311,6 +313,14 @@ def siblings(pick: Picked, bits: float) -> list[Column]:
     """All parts of an element that has been picked."""
     parts = pick.listing.parts if pick.listing else []
     return [replace(pick.part(part), bits=bits) for part in parts]
+
+
+def _is_off(own: Scored, target: Target) -> bool:
+    """A formula that misses a logged value by over a cent may be far off beyond the logs."""
+    if own.column.kind != "number" or not isinstance(own.column.term, t.Apply):
+        return False
+    wanted = Column(None, list(target.values)).sizes
+    return any(not abs(own.column.sizes[row] - wanted[row]) < 0.011 for row in members(own.wrong))
 
 
 def _covering(scored: list[Scored]) -> list[Column]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpop.learning.search.arithmetic import grown, numbers_in
+from bpop.learning.search.arithmetic import grown, numbers_in, operands_of
 from bpop.learning.search.atoms import Atom, Atoms, is_private
 from bpop.learning.search.columns import Column, Listing, Scope
 from bpop.learning.search.grammar import MAX_OPERANDS
@@ -59,7 +59,7 @@ def wider_atoms(
     # Tests of the same fields that part the cases alike are mostly one by algebra.
     distinct: dict[object, Atom] = {}
     for atom in sorted(atoms, key=lambda atom: atom.bits):
-        fields = frozenset(word for column in atom.columns for word in column.name.split())
+        fields = frozenset(own for column in atom.columns for own in operands_of(column.term))
         distinct.setdefault((atom.true, atom.false, fields), atom)
     return [replace(atom, bits=atom.bits + toll) for atom in distinct.values()]
 

@@ -322,3 +322,85 @@ def test_a_value_is_one_slot_in_a_form_and_in_a_sentence():
     assert len(plan.slots) == 1
     assert run(plan, request="Settle claim C-7") == ("success", [("pay", "C-7")])
     assert run(plan, request="Settle claim C-7 and waive it") == ("handed_back", [])
+
+
+def test_a_rate_that_rounding_hides_is_not_made_up():
+    def logged(_, draw):
+        total = draw.randint(20, 300)
+        return [call("get_order", {"total": total}), call("pay", amount=round(total * 0.0725))]
+
+    plan = learn(logs(logged, 20))
+    assert run(plan, {"get_order": {"total": 110}}) == ("success", [("pay", 8)])
+    assert run(plan, {"get_order": {"total": 9_000}}) == ("handed_back", [])
+
+
+def test_a_cap_that_seldom_applies_is_found():
+    def logged(n, draw):
+        loss, excess = draw.randint(900, 1500), draw.randint(10, 400)
+        claim = {"loss": loss, "excess": excess, "limit": 400 + n if n in (13, 27) else 2_000 + n}
+        return [call("get_claim", claim), call("pay", amount=min(loss - excess, claim["limit"]))]
+
+    claim = {"loss": 2_050, "excess": 300, "limit": 2_000}
+    assert run(learn(logs(logged)), {"get_claim": claim}) == ("success", [("pay", 1_750)])
+
+
+@pytest.mark.parametrize(
+    "bills",
+    [
+        [bill(2, 5), bill(200, 9)],  # the logs do not say whether the oldest or the newest counts
+        [{"amount": 5, "status": "open", "disputed": False}, bill(200, 9)],
+    ],
+)
+def test_an_age_that_is_in_doubt_hands_back(bills):
+    def logged(n, draw):
+        days = (1, 29) if n % 2 else (31, 90)
+        late = [bill(draw.randint(*days), draw.randint(5, 900)) for _ in range(n % 3)]
+        paid = [bill(draw.randint(5, 140), 7, "paid") for _ in range(draw.randint(1, 3))]
+        held = ["hold"] * bool(late and n % 2 == 0)
+        return {"now": NOW, "calls": [call("list_bills", late + paid), *held]}
+
+    assert run(learn(logs(logged, 60)), {"list_bills": bills}, now=NOW) == ("handed_back", [])
+
+
+def test_a_list_that_may_be_cut_does_not_show_that_an_element_is_missing():
+    def logged(n, draw):
+        members = [{"id": f"u-{n}0{k}", "role": "guest"} for k in range(draw.randint(3, 15))]
+        user = members[0]["id"] if n % 4 else f"u-{n}777"
+        reads = [call("get_user", {"id": user}), call("list_members", members, limit=20)]
+        return reads + [call("add_member", id=user)] * (n % 4 == 0)
+
+    page = [{"id": f"u-9{k}", "role": "guest"} for k in range(20)]
+    results = {"get_user": {"id": "u-1"}, "list_members": page}
+    assert run(learn(logs(logged)), results) == ("handed_back", [])
+
+
+def test_a_text_never_lists_no_elements():
+    def logged(n, _):
+        checks = [{"name": f"job-{n}{k}", "ok": k >= n % 4} for k in range(4 + n % 3)]
+        failed = ", ".join(own["name"] for own in checks if not own["ok"])
+        text = f"Failed: {failed}" if failed else "All checks passed"
+        return [call("list_checks", checks), call("say", text=text)]
+
+    assert run(learn(logs(logged, 24)), {"list_checks": [{"name": "a-1", "ok": True}]})[1] in (
+        [],
+        [("say", "All checks passed")],
+    )
+
+
+def test_a_blank_among_numbers_is_no_crash():
+    def logged(n, draw):
+        order = {"total": str(draw.randint(100, 900)), "quoted": str(n + 1) if n % 3 else ""}
+        return [
+            call("get_order", order),
+            call("pay", amount=int(order["quoted"] or order["total"])),
+        ]
+
+    assert "pay" in learn(logs(logged, 20)).actions
+
+
+def test_half_a_cent_is_rounded_as_the_agent_did():
+    def logged(_, draw):
+        total = draw.randint(100, 900)
+        return [call("get_order", {"total": total}), call("pay", tax=(total * 75 + 5) // 10 / 100)]
+
+    assert run(learn(logs(logged)), {"get_order": {"total": 15}})[1] == [("pay", 1.13)]
