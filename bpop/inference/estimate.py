@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from bpop.errors import InputError, unknown
 from bpop.order import Pair, PartialOrder, Relation
-from bpop.traces.log import Log, count_before
+from bpop.traces.log import Log, count_before, positions
 
 Estimator = Literal["safe", "threshold", "mode"]
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 ALPHA = 1 / 3
 DOUBT = 0.01  # to `safe`, one missed dependency is as bad as a hundred needless ones
-SELDOM = 0.1  # times as often as it is kept; a pair that is reversed less may owe that to slips
+SELDOM = 0.05  # times as often as it is kept; a pair that is reversed less may owe that to slips
 
 
 def estimate(
@@ -35,8 +35,8 @@ def estimate(
     - `threshold` wants the pairs whose probability is at least `alpha`.
     - `mode` wants those for which "before" is likelier than "after" and than "incomparable".
     - `safe` wants the pairs that no run reverses; then the `threshold` pairs, but for those that
-      most runs refute; and then those that runs seldom reverse, unless the posterior all but rules
-      them out. From complete, valid runs it cannot miss a dependency.
+      most runs refute; and then those that are seldom reversed, or only by slips, unless the
+      posterior all but rules them out. From complete, valid runs it cannot miss a dependency.
 
     `certain` pairs go in first, and nothing goes in that would order an `independent` pair.
     """
@@ -48,7 +48,8 @@ def estimate(
         wanted = ranked(precedence >= alpha, precedence)
     else:
         likely = (precedence >= alpha) & ~_refuted(log)
-        doubtful = (precedence >= DOUBT) & (SELDOM * log.before > log.before.T)
+        seldom = SELDOM * log.before > log.before.T
+        doubtful = (precedence >= DOUBT) & (seldom | _reversed_by_slips(log, likely))
         wanted = ranked(log.never_reversed(), log.before) + ranked(likely | doubtful, precedence)
 
     index = {action: position for position, action in enumerate(log.actions)}
@@ -109,6 +110,21 @@ def _refuted(log: Log) -> Relation:
     listed = count_before(log.orders, log.weights, len(log.actions))
     together = np.maximum(listed + listed.T, log.before)  # ties hide some runs from `orders`
     return np.asarray(together + 1e-9 < 2 * log.before.T)
+
+
+def _reversed_by_slips(log: Log, likely: Relation) -> Relation:
+    """The pairs (i, j) where i mostly led, and j led only when it ran ahead of a `likely` ancestor.
+
+    Such a step ignored the order, so it does not show that j can do without i.
+    """
+    position = positions(log.orders, len(log.actions))
+    excused = np.zeros_like(log.before)
+    for action in range(len(log.actions)):
+        slipped = (position[:, [action]] < position[:, likely[:, action]]).any(axis=1)
+        excused[action] = log.weights[slipped] @ (
+            position[slipped, action, None] < position[slipped]
+        )
+    return np.asarray((log.before > log.before.T) & (log.before.T < excused.T + 1e-9))
 
 
 def _members(items: int) -> Iterator[int]:

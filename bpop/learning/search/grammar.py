@@ -166,13 +166,19 @@ def pieces(scope: Scope) -> list[Column]:
         c for c in scope.columns[done:] if c.kind in ("text", "id", "number", "moment", "mixed")
     ]
     plain = [c for c in plain if not (isinstance(c.term, t.Slot) and c.term.secret)]
+    numbers = cheapest(plain, "number")
+    counts = (c for c in numbers if c.steps and all(type(value) is int for value in c.seen))
+    cents = [applied("divide", column, constant(100, scope.size)) for column in counts]
     patterns = [
         *product(cheapest((c for c in plain if not c.steps), "moment", 4), DATE_FORMATS),
         *product(cheapest((c for c in plain if c.steps), "moment"), ("%Y-%m-%d", "%H:%M")),
-        *product(cheapest(plain, "number"), NUMBER_FORMATS),
+        *product(numbers, NUMBER_FORMATS),
+        *product(cents, NUMBER_FORMATS[2:]),
     ]
     spelled = ((c, applied("format", c, constant(own, scope.size))) for c, own in patterns)
-    formats = [own for c, own in spelled if own.seen and [*map(str, c.seen)] != own.seen]
+    formats = [
+        own for c, own in spelled if c in cents or (own.seen and [*map(str, c.seen)] != own.seen)
+    ]
     scope.pieces = len(scope.columns), sorted([*known, *plain, *formats], key=lambda c: c.bits)
     return scope.pieces[1]
 

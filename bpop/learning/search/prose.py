@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import Scope
 from bpop.learning.search.rules import best_rule
-from bpop.learning.search.score import MARGIN, chance_bits
+from bpop.learning.search.score import MARGIN, chance_bits, members
 from bpop.learning.search.target import Scored, Target
 from bpop.plan import terms as t
 from bpop.plan.phrases import ALWAYS
@@ -22,6 +22,7 @@ PROSE = re.compile(
     "text|body|message|msg|summary|subject|title|memo|note|purpose|description|comment|content",
     re.IGNORECASE,
 )
+_DIGITS = re.compile(r"\d[\d,.]*\d|\d")
 
 
 def is_prose(target: Target) -> bool:
@@ -36,6 +37,12 @@ def is_prose(target: Target) -> bool:
         or ("reason" in target.name and len(target.counts) > MAX_CATEGORIES)
     )
     return min(lengths) >= LONG or (bool(named) and 2 * sum(n > 1 for n in lengths) > len(lengths))
+
+
+def freezes_number(own: Scored, target: Target) -> bool:
+    """Whether it misses some text in nothing but a number, which thus has a source to be found."""
+    missed = ((own.column.values[row], target.values[row]) for row in members(own.wrong))
+    return any(_DIGITS.sub("0", str(a)) == _DIGITS.sub("0", b) for a, b in missed)
 
 
 def usual_text(scope: Scope, target: Target, scored: Sequence[Scored]) -> t.Source | None:
@@ -73,7 +80,10 @@ def _parted(atoms: Sequence[Atom], wordings: Sequence[Scored], rows: int) -> t.S
         if not sides[0] or not sides[1]:
             return None
         rest = getattr(sides[1], "cases", [t.Case(when=ALWAYS, then=sides[1])])
-        return t.Switch(cases=(t.Case(when=atom.condition(), then=sides[0]), *rest))
+        worded = sum(own.right for own in wordings)
+        fit = best_rule([atom], worded & atom.true, worded & atom.false)  # with a threshold's gap
+        when = fit.condition if fit else atom.condition()
+        return t.Switch(cases=(t.Case(when=when, then=sides[0]), *rest))
     # The texts that recur nowhere may be wordings of something else, too.
     groups = [*(own.right for own in wordings), rows & ~sum(own.right for own in wordings)]
     fits = (best_rule(atoms, own, rows & ~own, "mostly", most=1) for own in groups)

@@ -19,7 +19,7 @@ from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, consta
 from bpop.learning.search.found import Found, with_rivals
 from bpop.learning.search.lists import Lists
 from bpop.learning.search.picks import Picked, Selection
-from bpop.learning.search.prose import is_prose, usual_text
+from bpop.learning.search.prose import freezes_number, is_prose, usual_text
 from bpop.learning.search.rules import best_rule
 from bpop.learning.search.score import (
     FIELD,
@@ -124,6 +124,8 @@ class Search:
             stated = (v for v in target.commonest(MAX_BRANCHES) if self._may_state(v, target))
             scored += (target.scored(constant(v, scope.size, literal_bits(v))) for v in stated)
         scored = sorted((own for own in scored if own.right), key=lambda own: own.bits)
+        if is_prose(target):
+            scored = [own for own in scored if not freezes_number(own, target)]
         options = [self._asked(target, secret), *self._believed(target, scored)]
         best = min(options, key=lambda found: found.bits)
         literals = [n.value for n in t.walk(best.source or t.Omit()) if isinstance(n, t.Constant)]

@@ -96,10 +96,17 @@ def test_chains_that_give_different_plans_have_not_settled():
 
 
 @pytest.mark.parametrize(
-    ("odd_runs", "probability", "kept"), [(1, 0.05, True), (1, 0, False), (3, 0.05, False)]
+    ("odd_runs", "probability", "kept"),
+    [
+        (["cab"] * 3, 0.05, True),
+        (["cab"], 0, False),
+        (["acb"], 0.05, True),
+        (["acb"] * 3, 0.05, False),
+    ],
 )
-def test_safe_keeps_a_doubtful_pair_that_runs_seldom_reverse(odd_runs, probability, kept):
-    log = Log.of(["abc", "bac"] * 10 + ["acb"] * odd_runs, "abc")
+def test_safe_keeps_a_doubtful_pair_that_few_runs_or_slips_reverse(odd_runs, probability, kept):
+    """`c` surely needs `a`. A run that ignores this does not show that `c` can do without `b`."""
+    log = Log.of(["abc", "bac"] * 20 + odd_runs, "abc")
     precedence = np.array([[0, 0, 1], [0, 0, probability], [0, 0, 0]])
     assert estimate(log, precedence).precedes("b", "c") == kept
     assert not estimate(log, precedence, "threshold").precedes("b", "c")

@@ -404,3 +404,18 @@ def test_half_a_cent_is_rounded_as_the_agent_did():
         return [call("get_order", {"total": total}), call("pay", tax=(total * 75 + 5) // 10 / 100)]
 
     assert run(learn(logs(logged)), {"get_order": {"total": 15}})[1] == [("pay", 1.13)]
+
+
+@pytest.mark.parametrize("per_dollar", [100, 7])
+def test_a_number_in_a_text_is_worked_out_or_asked_and_never_frozen(per_dollar):
+    def logged(n, _):
+        paid = (799, 1299, 1850)[n % 3]
+        text = f"We have refunded ${paid / per_dollar:.2f} to you."
+        calls = [call("get_charge", {"paid": paid}), call("mail", body=text)]
+        return {"request": "Refund the charge", "calls": calls}
+
+    ended = run(
+        learn(logs(logged, 24)), {"get_charge": {"paid": 2499}}, request="Refund the charge"
+    )
+    sent = [("mail", "We have refunded $24.99 to you.")]
+    assert ended == (("success", sent) if per_dollar == 100 else ("handed_back", []))
