@@ -1,11 +1,9 @@
 """Numbers that are worked out from others: `least([assessed - deductible, limit])`.
 
 An expression grows by one operand at a time, until one gives the wanted values in a few witness
-cases. A constant, as in `price * 0.15`, is worked out from those values.
+cases.
 """
 
-import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -13,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import Column, Scope, applied, constant, is_seen, listed
+from bpop.learning.search.columns import Column, Scope, applied, is_seen, listed
 from bpop.learning.search.pool import CENT, Floats, Pool, merged, pool_of
-from bpop.learning.search.score import MANY, OPERATION, literal_bits
+from bpop.learning.search.rates import adjusted, rounded
+from bpop.learning.search.score import OPERATION
 from bpop.learning.search.totals import totals
 from bpop.plan import terms as t
 from bpop.plan.functions import number
@@ -23,8 +22,7 @@ from bpop.plan.phrases import OPERATORS
 
 MAX_OPERATIONS = 3
 MAX_EXPRESSIONS = 200_000  # of one length
-MAX_RATES = 4  # constants, that one expression may take in different cases
-COARSE = 100  # a whole number below this fits many rates, once they are rounded
+MAX_MISSES = 4  # that join the witnesses
 
 # Each with its cost, and whether the new operand stands first. Sums are commonest.
 _OPERATIONS: tuple[tuple[str, Callable[[Floats, Floats], Floats], float, bool], ...] = (
@@ -43,7 +41,7 @@ def arithmetic(scope: Scope, wanted: Sequence[Any]) -> list[Column]:
     """Numbers that give `wanted`, in all cases or in those of one branch."""
     numbers = numbers_in(scope.columns)
     found = [applied("number", c, bits=0) if isinstance(c.seen[0], str) else c for c in numbers]
-    found += (own for column in numbers for own in _adjusted(column, wanted))
+    found += (own for column in numbers for own in adjusted(column, wanted))
     # Witnesses with values of their own come first, since those are seldom hit by chance.
     seen = [row for row, value in enumerate(wanted) if is_seen(value)]
     distinct = list({wanted[row]: row for row in seen}.values())
@@ -53,7 +51,7 @@ def arithmetic(scope: Scope, wanted: Sequence[Any]) -> list[Column]:
     # What the best of them misses, such as a cap that seldom applies, must be witnessed too.
     misses = ([row for row in seen if own.values[row] != wanted[row]] for own in found)
     if (missed := min(misses, key=len, default=[])) and not {*missed} & {*rows}:
-        found += _witnessed(scope, numbers, wanted, [*missed[:MAX_RATES], *rows])
+        found += _witnessed(scope, numbers, wanted, [*missed[:MAX_MISSES], *rows])
     return found
 
 
@@ -70,12 +68,12 @@ def _witnessed(
         # A short one may serve one branch. A long one is believed only if it serves nearly all.
         least = max(0.8 * len(rows), 3 + length) if length > 1 else len(rows) / 4
         for column in _best(pool, hits, least):
-            yield from _rounded(column, whole=not (goal % 1).any())
+            yield from rounded(column, whole=not (goal % 1).any())
         if hits.max(initial=0) == len(rows):
             return
         if length < 2 < len(distinct):
             for column in _best(pool, _in_step(pool.sizes, goal), max(len(rows) / 2, 3)):
-                yield from _adjusted(column, wanted)
+                yield from adjusted(column, wanted)
         if length and len(distinct) < 2 + length:
             return
 
@@ -96,9 +94,7 @@ def grown(pool: Pool, operands: Pool) -> Pool:
 
     def column(function: str, bits: float, flipped: bool, at: int) -> Column:
         pair = [pool.column(at // count), operands.column(at % count)][:: -1 if flipped else 1]
-        return applied(
-            function, *[listed(pair)] if function in ("least", "most") else pair, bits=bits
-        )
+        return applied(function, *pair if function in OPERATORS else [listed(pair)], bits=bits)
 
     with np.errstate(all="ignore"):
         sizes = [
@@ -127,8 +123,8 @@ def _hits(sizes: Floats, goal: Floats) -> Floats:
     with np.errstate(all="ignore"):
         excess = sizes - goal
     hits = (abs(excess) < CENT).sum(axis=1)
-    rounded = (abs(excess) < 1).sum(axis=1) * (len(goal) > 3 and not (goal % 1).any())
-    return np.asarray(np.where(rounded == len(goal), np.maximum(hits, rounded - 0.5), hits))
+    near = (abs(excess) < 1).sum(axis=1) * (len(goal) > 3 and not (goal % 1).any())
+    return np.asarray(np.where(near == len(goal), np.maximum(hits, near - 0.5), hits))
 
 
 def _in_step(sizes: Floats, goal: Floats) -> Floats:
@@ -147,48 +143,3 @@ def _best(pool: Pool, hits: Floats, least: float) -> Iterator[Column]:
     for column in map(pool.column, ranked):
         distinct.setdefault((column.sizes.round(6).tobytes(), operands_of(column.term)), column)
     return (column for column in distinct.values() if column.seen)
-
-
-def _adjusted(column: Column, wanted: Sequence[Any]) -> Iterator[Column]:
-    """`column` with a constant added, or as a factor or a divisor."""
-    rows = zip(applied("number", column).values, wanted, strict=True)
-    pairs = {(size, number(own)) for size, own in rows if is_seen(size) and is_seen(own)}
-    whole = not any(own % 1 for _, own in pairs)
-    coarse = whole and 2 * sum(abs(own) < COARSE for _, own in pairs) > len(pairs)
-    for function, found in (
-        ("add", [round(own - size, 6) for size, own in pairs]),
-        ("multiply", [round(own / size, 3) for size, own in pairs if size]),
-        ("multiply", [round(own / size, 4) for size, own in pairs if size]),
-        ("divide", [round(size / own) for size, own in pairs if own and abs(size / own) > 2]),
-    ):
-        usual = Counter(sorted(found)).most_common(MAX_RATES)
-        for by in (by for by, count in usual if count > 2 and by):
-            amount = constant(number(by), len(wanted), 2 * literal_bits(by))
-            yield from _rounded(applied(function, column, amount), whole=whole and not coarse)
-    if coarse and len({round(own / size, 9) for size, own in pairs if size}) > MANY:
-        yield from _rate_bounds(column, [pair for pair in pairs if pair[0] > 0])
-
-
-def _rate_bounds(column: Column, pairs: Sequence[tuple[float, float]]) -> Iterator[Column]:
-    """Small amounts that were rounded show only that a rate lies between two, which are rivals."""
-    for way, below in (("round", -0.5), ("round_down", 0), ("round_up", -1)):
-        low = max(((own + below) / size for size, own in pairs), default=0)
-        high = min(((own + below + 1) / size for size, own in pairs), default=0)
-        for end in (low * 1.0001, high * 0.9999) if 0 < low < high else ():
-            bits = 2 * math.log2(high / (high - low))
-            rate = constant(float(f"{end:.6g}"), len(column.values), bits)
-            yield _whole(way, applied("multiply", column, rate))
-
-
-def _rounded(column: Column, *, whole: bool) -> Iterator[Column]:
-    yield column
-    sizes = column.sizes[np.isfinite(column.sizes)].tolist()
-    if any(round(size, 2) != size for size in sizes):
-        cents = constant(2, len(column.values))
-        yield from (applied(way, column, cents, bits=1) for way in ("round", "round_half_up"))
-    if whole and any(size % 1 for size in sizes):
-        yield from (_whole(way, column) for way in ("round_up", "round_down", "round"))
-
-
-def _whole(way: str, column: Column) -> Column:
-    return applied(way, column, *[constant(0, len(column.values))] * (way == "round"))

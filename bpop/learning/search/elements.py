@@ -130,9 +130,8 @@ def entries(scope: Scope, step: str) -> Iterator[Column]:
     for table, key in product(tables, (c for c in fields if c.is_label)):
         rows = zip(table.values, key.values, strict=True)
         named = [k for own, k in rows if isinstance(own, dict) and isinstance(k, str) and k in own]
-        if step in (*table.steps, *key.steps) and len({*named}) > 1 < 2 * len(named) / len(
-            key.seen
-        ):
+        is_key = len({*named}) > 1 and 2 * len(named) > len(key.seen)
+        if is_key and step in (*table.steps, *key.steps):
             paths = fields_of(applied("entry", table, key).values)
             for path in (own for own in paths if not any(is_keyed({name: 0}) for name in own)):
                 deeper = (constant(own, scope.size) for own in path)

@@ -1,12 +1,12 @@
 """Arguments that come from a list: one for each element that passes a filter, or one by choice."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import Column, Listing, Scope, applied, constant, made_of
+from bpop.learning.search.columns import Column, Listing, Scope
 from bpop.learning.search.found import Found
 from bpop.learning.search.picks import Filter, Picked, Selection
 from bpop.learning.search.score import (
@@ -17,7 +17,6 @@ from bpop.learning.search.score import (
 from bpop.learning.search.switches import MAX_BRANCHES
 from bpop.learning.search.target import Target
 from bpop.plan import terms as t
-from bpop.plan.functions import has_word
 from bpop.plan.values import parts_of
 from bpop.privacy.sensitive import personal_kind
 
@@ -89,29 +88,6 @@ class Lists:
             loop, listing, self.scope.within(owners, parts), [own for _, own in pairs], found
         )
 
-    def enumerations(self, target: Target) -> Iterator[Column]:
-        """Texts that name each element that passes a filter, as in "Failed: lint, test"."""
-        texts = {row: target.values[row] for row in target.rows}
-        for listing in (own for own in self.scope.listings if not (own.lookup or own.cap)):
-            for key in (part for part in listing.parts if part.is_label):
-                taken = {
-                    row: _named_in(text, key, listing.rows.get(row, ()))
-                    for row, text in texts.items()
-                }
-                several = [row for row, own in taken.items() if len(own) > 1]
-                between = next(
-                    (
-                        b
-                        for b in (", ", "; ", "\n", ",")
-                        if any(b.join(taken[row]) in texts[row] for row in several)
-                    ),
-                    "",
-                )
-                taken = {row: own for row, own in taken.items() if own}
-                rule = between and Selection(self.scope, listing, key, taken, self.about).filter()
-                if rule and not rule.wrong:
-                    yield _enumeration(listing, key, taken, rule, between)
-
     def choice(self, target: Target) -> tuple[t.Choice, float]:
         """What an answer may be, and the bits that the answers would take."""
         many = all(isinstance(value, list) for value in target.seen)
@@ -157,21 +133,6 @@ class Lists:
 
         ranked = sorted(found, key=telling)
         return [own for own in ranked if telling(own)[0] == telling(ranked[0])[0]][:MAX_BRANCHES]
-
-
-def _named_in(text: str, key: Column, rows: Sequence[int]) -> list[str]:
-    values = (key.values[row] for row in rows)
-    return [own for own in values if isinstance(own, str) and own in text and has_word(text, own)]
-
-
-def _enumeration(
-    listing: Listing, key: Column, taken: Mapping[int, list[str]], rule: Filter, between: str
-) -> Column:
-    """A text that names no element goes against it."""
-    values = [taken.get(row, []) for row in range(len(listing.whole.values))]
-    each = t.Each(over=listing.whole.term, where=rule.where, make=key.term)
-    chosen = made_of(each, values, [listing.whole, key], rule.bits)
-    return applied("joined", chosen, constant(between, len(values)))
 
 
 def _at(value: Any, path: Sequence[Any]) -> Any:

@@ -16,6 +16,7 @@ from bpop.learning.search import grammar
 from bpop.learning.search.arithmetic import arithmetic
 from bpop.learning.search.atoms import Atoms
 from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, constant, is_seen
+from bpop.learning.search.enumerations import enumerations
 from bpop.learning.search.found import Found, with_rivals
 from bpop.learning.search.lists import Lists
 from bpop.learning.search.picks import Picked, Selection
@@ -136,7 +137,7 @@ class Search:
         scope, values, cuts = self.scope, target.values, list[Column]()
         if all(isinstance(value, str) for value in target.seen):
             language = self._language(target)
-            lists = [] if self.flat or language else list(self.lists.enumerations(target))
+            lists = [] if self.flat or language else list(enumerations(scope, target, self.about))
             yield from grammar.templates(scope, values, language, lists)
             yield from grammar.excerpts(scope, values)
             yield from (cuts := [] if self.flat else list(grammar.cuts(scope, values)))

@@ -1,6 +1,7 @@
 """Writing a small log, learning from it, and running the plan on stand-in tools."""
 
 import json
+import random
 from pathlib import Path
 
 import bpop
@@ -15,6 +16,11 @@ CASES = Path(__file__).parents[2] / "cases"
 
 def call(action, result=None, **params):
     return {"action": action, "params": params, "result": result}
+
+
+def logs(logged, runs=14):
+    """Each run from its number and a seeded source of chance."""
+    return [logged(n, random.Random(n)) for n in range(runs)]
 
 
 def learn(logs, **options):

@@ -1,21 +1,16 @@
 """Arguments and guards that must be worked out, each tried on a case unlike any logged."""
 
-import random
 from datetime import date, timedelta
 
 import pytest
 
-from tests.bpop.learning.helpers import call, learn, run
+from tests.bpop.learning.helpers import call, learn, logs, run
 
 START = date(2025, 3, 3)  # a Monday
 
 
 def day(offset):
     return str(START + timedelta(offset))
-
-
-def logs(logged, runs=14):
-    return [logged(n, random.Random(n)) for n in range(runs)]
 
 
 def test_a_sum_over_a_list():
