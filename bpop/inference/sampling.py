@@ -1,6 +1,6 @@
 """Running several chains until they converge or the plan settles, or their iterations or time end.
 
-`Sampling` is a value too. `proceed` takes it a fraction of a second further, so a caller can stop,
+`Sampling` is a value too. `proceed` takes it at most about a second further, so a caller can stop,
 show progress or write a checkpoint between any two calls. The draws are judged at fixed numbers of
 sweeps, so a seed gives one result on any machine unless the time budget cuts in.
 """
@@ -25,6 +25,7 @@ from bpop.inference.settings import Settings
 from bpop.traces.log import Log
 
 STEP_SECONDS = 0.25
+LONGEST_STEP = 1.0  # later steps are longer, since each must first restore its chains
 CHECK_GROWTH = 1.2
 LEAST_SWEEPS = 16
 CHEAP_WORK = 500_000  # small problems get about this many iterations, needed or not
@@ -89,7 +90,8 @@ def proceed(problem: Problem, sampling: Sampling, mapper: Mapper = map) -> Sampl
     advance(problem, sampling.chains[0], 0, 0)  # compiling and importing stay off the clock
     statistics()
     started = time.perf_counter()
-    pace = int(STEP_SECONDS * sampling.sweeps / sampling.seconds) if sampling.seconds else 0
+    seconds = min(max(sampling.seconds / 10, STEP_SECONDS), LONGEST_STEP)
+    pace = int(seconds * sampling.sweeps / sampling.seconds) if sampling.seconds else 0
     sweeps = max(1, min(pace, 8 * sampling.sweeps, problem.capacity))
     sweeps = min(sweeps, sampling.milestone - sampling.sweeps)
     chains = mapper(

@@ -7,20 +7,21 @@ and a graph to start from. Its seed is fixed, so all three depend on the log alo
 from dataclasses import replace
 
 import numpy as np
+from numpy.random import default_rng
 
-from bpop.inference.bits import Bits, pack, unpack
+from bpop.inference.bits import Bits, Floats, pack, unpack
 from bpop.inference.estimate import ALPHA, assemble, ranked
 from bpop.inference.graph.frontier import runs_of
 from bpop.inference.graph.lanes import LANES
 from bpop.inference.graph.prior import Kinds, Numbers, Prior, kinds_of
 from bpop.inference.graph.sampler import FEW_RUNS, Graph, Model, run, sweep_length
 from bpop.inference.graph.screen import new_screen
-from bpop.inference.latent.metropolis import Free, Schedule, new_draws
+from bpop.inference.latent.metropolis import VARIABLES, Free, Schedule, new_draws
 from bpop.inference.latent.start import FIRST_EPSILON
 from bpop.order import Relation
 from bpop.traces.log import Log
 
-WARM_UP, DRAWS = 30, 31  # sweeps
+WARM_UP, DRAWS, MOST_SWEEPS = 30, 31, 500  # sweeps
 LEAD = 4  # a pair counts if it was seen over this many times as often one way as the other
 
 
@@ -39,15 +40,20 @@ def survey(log: Log, plain: Model) -> Bits:
     """Draws of the order, from a start with too many edges.
 
     A chain sheds edges one by one, but it cannot build a wide fan so: only the whole of it pays.
+    It goes on for as long as its likelihood rises, which takes longer where layers are wide.
     """
     size, runs = len(log.actions), runs_of(_sample_of(log))
     model = plain._replace(runs=runs, prior=plain.prior._replace(plain=False))
     dense = assemble(log.actions, ranked(_leads(log), log.before))
-    start, draws = Graph(pack(dense.cover.T), FIRST_EPSILON), new_draws(WARM_UP + DRAWS, size)
+    graph, screen, rng = Graph(pack(dense.cover.T), FIRST_EPSILON), new_screen(runs), default_rng(0)
     free = Free(beta=False, epsilon=True, dimensions=False)
-    schedule = Schedule(0, WARM_UP, sweep_length(size))
-    run(model, start, new_screen(runs), np.random.default_rng(0), free, schedule, draws)
-    return draws.orders[WARM_UP:]
+    for done in (0, *range(WARM_UP, MOST_SWEEPS, DRAWS)):
+        draws = new_draws(DRAWS if done else WARM_UP, size)
+        schedule = Schedule(done, WARM_UP, sweep_length(size))
+        graph = run(model, graph, screen, rng, free, schedule, draws)
+        if done and not _is_rising(draws.values[:, VARIABLES.index("log_likelihood")]):
+            break
+    return draws.orders
 
 
 def side_by_side(kinds: Kinds, pairs: Relation) -> Kinds:
@@ -66,6 +72,12 @@ def depths_in(closure: Relation, counted: Relation) -> Numbers:
     for action in np.argsort(closure.sum(axis=0)):  # an ancestor has fewer ancestors
         depth[action] = depth[above[action]].max(initial=-1) + 1
     return depth
+
+
+def _is_rising(values: Floats) -> bool:
+    """Whether all of the last third lie above all of the first."""
+    first, _, last = np.array_split(values, 3)
+    return bool(last.min() > first.max())
 
 
 def _leads(log: Log) -> Relation:

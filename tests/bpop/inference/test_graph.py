@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import numpy as np
 import pytest
@@ -42,6 +42,16 @@ def test_the_survey_finds_how_deep_each_action_lies():
     log = Log.of((random_run(truth, rng, 0.01) for _ in range(200)), truth.actions)
     stages = ["Project", "DiffFit", "ConcatFit", "BgModel", "Background", "Imgtbl", "Add", "Viewer"]
     expected = [stages.index(action[1:].split("_")[0]) for action in truth.actions]
+    assert Problem(log, Settings()).model.prior.depth.tolist() == expected
+
+
+def test_the_survey_goes_on_until_wide_layers_are_sorted_out():
+    """It starts with an edge for most pairs of neighbouring layers, and sheds them one by one."""
+    lanes = [[f"{stage}{lane}" for stage in "abcd"] for lane in range(150)]
+    truth = PartialOrder.from_edges(edge for lane in lanes for edge in pairwise(lane))
+    rng = np.random.default_rng(0)
+    log = Log.of((random_run(truth, rng, 0.01) for _ in range(50)), truth.actions)
+    expected = ["abcd".index(action[0]) for action in truth.actions]
     assert Problem(log, Settings()).model.prior.depth.tolist() == expected
 
 
