@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 
 from bpop.learning.cases import Case
-from bpop.learning.learner import Learned
+from bpop.learning.learner import Learned, slots_in
 from bpop.learning.procedure import Procedure, draft_of
 from bpop.learning.replay import Replayer
 from bpop.learning.requests.accepted import Account, accepted
@@ -82,6 +82,7 @@ def _account(
     blind = not writes and any(facts.corpus.attempts[case.request] for case in facts.cases)
     busy = {facts.cases[row] for step in writes for row in step.calls}
     decides = any(isinstance(node, t.Switch) or getattr(node, "where", None) for node in nodes)
+    asked = (term for step in steps if step.reads for term in step.terms)
     return Account(
         passed_on={name for name in uses if uses[name] > told_apart[name] and not blind},
         tested=set(told_apart),
@@ -92,6 +93,7 @@ def _account(
         idle={*facts.cases} - busy if writes else set(),
         wrong=set(facts.cases) if blind else wrong,
         repeats_failure=failing,
+        looked_up=slots_in([*asked, *filter(t.is_condition, nodes)]),
     )
 
 

@@ -145,6 +145,12 @@ def _entry(record: Any, first: Any, *deeper: Any) -> Any:
     return record
 
 
+def _entries(record: Any) -> list[dict[str, Any]]:
+    if not isinstance(record := decoded(record), dict):
+        raise ValueError("it is no object")
+    return [{"key": key, "value": value} for key, value in record.items()]
+
+
 def _joined(values: Any, between: str) -> str:
     if not series(values):
         raise NoElement("is empty")  # "Failed: " is no way to say that nothing did
@@ -208,6 +214,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     # Lists and series
     "list": _list,
     "entry": _entry,
+    "entries": _entries,
     "first": lambda values: series(values)[0],
     "last": lambda values: series(values)[-1],
     "count": lambda values: len(series(values)),

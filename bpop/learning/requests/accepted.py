@@ -38,6 +38,7 @@ class Account:
     wrong: Collection[Case]  # on which it differs from the agent
     repeats_failure: Collection[Case]  # on which it would write just what a failed run did
     slips: Collection[Case] = ()  # in which the agent also made a rare write that no rule explains
+    looked_up: Collection[str] = ()  # the values that a read takes, or that a result must bear out
 
 
 def accepted(
@@ -147,6 +148,10 @@ def _hole(
         if not varied or (kind == "words" and not particular and 2 * len(distinct) < len(texts)):
             closed = kind in ("words", "line") or len(value.distinct) == 1 or name in account.tested
             return t.Hole(kind=kind, among=tuple(distinct)) if closed and not particular else None
+    # Nothing but the wording stands between a card that is "lost" and one that is "found".
+    unchecked = kind == "words" and not (particular or many or name in account.looked_up)
+    if unchecked and len(texts) >= max(MANY, FEW * len(distinct)) and value.family != "secret":
+        return t.Hole(kind=kind, among=tuple(distinct))
     if value.family == "secret":
         return t.Hole(kind="line", words=1)
     texts = (
@@ -173,10 +178,15 @@ def _hole(
 
 
 def _shapes(codes: Sequence[str]) -> tuple[str, ...]:
-    """With their prefixes if those recur; none if even the shapes keep changing."""
+    """With their prefixes if one or two recur; none if even the shapes keep changing.
+
+    One prefix says what kind of thing a code names. Several are only parts of names.
+    """
     codes = list(dict.fromkeys(codes))
     for keep_prefix in (True, False):
         shapes = Counter(shape_of(code, keep_prefix=keep_prefix) for code in codes)
+        if len({shape.partition("*")[0] for shape in shapes}) >= FEW and keep_prefix:
+            continue
         if 3 * len(shapes) <= len(codes) or (len(shapes) == 1 and not keep_prefix):
             return tuple(shape for shape, _ in shapes.most_common())
     return ()

@@ -200,6 +200,7 @@ class Listing:
     parts: list[Column] = field(default_factory=list)
     cap: int | None = None  # the length at which its tool seems to cut it
     lookup: bool = False  # whether its tool has never given more than one element
+    filters: list[Column] = field(default_factory=list)  # those that writes have, by element
 
     def __post_init__(self) -> None:
         lists = [value if is_seen(value) else () for value in self.whole.values]
@@ -212,7 +213,7 @@ class Listing:
 
     @property
     def steps(self) -> set[str]:
-        return {step for part in self.parts for step in part.steps}
+        return {step for part in (*self.parts, *self.filters) for step in part.steps}
 
     @property
     def uncut(self) -> list[t.Condition]:

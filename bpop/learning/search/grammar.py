@@ -38,6 +38,7 @@ DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%Y/%m/%d", "%B %d
 NUMBER_FORMATS = ("", ",", ".2f", ",.2f")
 
 LIMIT = re.compile("max|limit|quota|total|capacity|budget|allow", re.IGNORECASE)
+_FULL_NAME = re.compile(r"[^\W\d_a-z][^\W\d_]+(?: [^\W\d_a-z][\w'-]+){1,2}")
 
 Template = tuple[str | Column, ...]
 
@@ -179,8 +180,13 @@ def pieces(scope: Scope) -> list[Column]:
     formats = [
         own for c, own in spelled if c in cents or (own.seen and [*map(str, c.seen)] != own.seen)
     ]
-    scope.pieces = len(scope.columns), sorted([*known, *plain, *formats], key=lambda c: c.bits)
-    return scope.pieces[1]
+    people = (c for c in plain if c.seen and all(_FULL_NAME.fullmatch(str(v)) for v in c.seen))
+    names = [
+        applied("text_before", c, constant(" ", scope.size)) for c in people if not c.is_steady
+    ]
+    every = sorted([*known, *plain, *formats, *names], key=lambda c: c.bits)
+    scope.pieces = len(scope.columns), every
+    return every
 
 
 def template_of(text: str, row: int, columns: Sequence[Column], *, short: bool = False) -> Template:
@@ -193,7 +199,8 @@ def template_of(text: str, row: int, columns: Sequence[Column], *, short: bool =
         value = column.values[row]
         piece = str(value).casefold() if type(value) in (str, int, float) else ""
         # A short word of a result turns up in other texts by chance.
-        telling = len(piece) > 3 or column.holes or piece == folded or (short and piece.isdigit())
+        counts = short and piece.replace(".", "").isdigit()
+        telling = len(piece) > 3 or column.holes or piece == folded or counts
         if piece and piece in folded and telling:
             edged = rf"(?<![^\W_])(?<!\d[:.]){re.escape(piece)}(?![^\W_])"
             edged = re.escape(piece) if len(piece) > 7 or ":" in piece else edged
@@ -223,6 +230,9 @@ def templates(
             (c, applied("quoted", c, constant(w, scope.size), bits=0)) for c in named for w in ways
         )
         every = [*every, *(own for plain, own in spelled if own.values != plain.values)]
+    # Of the columns that have a value in one text, the likeliest has its value in most texts.
+    texts = [(row, wanted[row].casefold()) for row in rows[: 4 * WITNESSES]]
+    every.sort(key=lambda c: sum(str(c.values[row]).casefold() not in own for row, own in texts))
     telling = [c for c in every if c.holes or c.kind == "id" or not c.is_steady]
     stated = [c for c in every if not c.steps]
     found = Counter(

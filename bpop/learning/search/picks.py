@@ -12,7 +12,16 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
-from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, Scope, is_seen
+from bpop.learning.search.columns import (
+    ABSENT,
+    UNCLEAR,
+    UNKNOWN,
+    Column,
+    Listing,
+    Scope,
+    applied,
+    is_seen,
+)
 from bpop.learning.search.grammar import MAX_OPERANDS, WITNESSES, cheapest, domains
 from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
 from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
@@ -202,7 +211,8 @@ class Selection:
             :MAX_OPERANDS
         ]
         others += [*cheapest(results, "number", 4), *cheapest(results, "moment", 4)]
-        lists = (c for c in results if c.kind == "list" and c is not listing.whole)
+        lists = [c for c in results if c.kind == "list" and c.term != listing.whole.term]
+        others += (applied("count", own, bits=1) for own in cheapest(lists, "list", 2))
         holding = (c for c in lists if any(named & {*map(loose, own)} for own in c.seen[:20]))
         others += cheapest(holding, "list", 4)
         beside = [column.at(listing.owners) for column in others]

@@ -1,7 +1,8 @@
 """An argument that takes one of several values by rule: conditions, each with its value."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, partial, reduce
+from operator import or_
 from typing import NamedTuple
 
 from bpop.learning.search.atoms import Atom, Atoms
@@ -38,7 +39,8 @@ def switch(
     plain = cache(lambda yes, no: Atoms(scope, yes, no, about).of(scope.columns))
     decided = partial(_decision_list, branches, plain, scope.bar)
     options = [decided(rows)]
-    if not options[0] or options[0].wrong:
+    missed = rows & ~reduce(or_, (own.right for own in branches))
+    if (not options[0] or options[0].wrong) and missed.bit_count() <= RISK * rows.bit_count():
         wider = partial(wider_atoms, scope, scope.columns, scope.listings, about=about)
         options.append(decided(rows, wider=wider))
     if (rough := decided(rows, most=1)) and rough.wrong:

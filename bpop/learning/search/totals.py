@@ -91,7 +91,9 @@ def _sieves(scope: Scope, listing: Listing, beside: Sequence[Column]) -> list[Si
     """The cheapest filter for each set of elements that some filter lets through."""
     parts = [p for p in listing.parts if p.kind in ("flag", "text", "moment") or p.absent]
     alike: dict[int, list[Atom]] = defaultdict(list)
-    for atom in sorted(Atoms(scope, 0, 0, "").of(parts, beside), key=lambda atom: atom.bits):
+    maker = Atoms(scope, 0, 0, "")
+    known = (atom for own in listing.filters for atom in maker.tests(own) if not atom.negated)
+    for atom in sorted([*known, *maker.of(parts, beside)], key=lambda atom: atom.bits):
         if atom.cut is None:
             alike[atom.true].append(atom)
     tests, found = list(alike.values())[: 2 * MAX_OPERANDS], {-1: Sieve()}

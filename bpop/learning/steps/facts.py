@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from bpop.learning.cases import Case, Corpus, key_of
@@ -34,14 +35,16 @@ from bpop.learning.search.elements import (
 )
 from bpop.learning.search.found import Found
 from bpop.learning.search.picks import Picked
-from bpop.learning.search.score import FIELD, STATED, UNLIKELY
+from bpop.learning.search.score import FIELD, OPERATION, STATED, UNLIKELY
 from bpop.learning.search.totals import series_of
 from bpop.learning.search.values import siblings
 from bpop.learning.steps.results import (
     alternatives,
+    are_collections,
     cap_of,
     found_or_made,
     limit_of,
+    members_of,
     prefer_exit_code,
     repeats,
     shape_of,
@@ -137,6 +140,7 @@ class Facts:
         results = [self._settle(step, row, early) for row in range(len(self.cases))]
         due = (own for own in self._measures if self.steps.keys() >= {*t.steps_read(own)})
         self.add_columns(map(self.column, due))
+        self._add_filters(step)
         root = t.Output(action=step.name)
         # A read that few agents made is a less likely route to a fact.
         made = sum(row in step.calls for row in range(len(self.cases))) or 1
@@ -188,14 +192,19 @@ class Facts:
                 if grammar.is_series(column) and column.kind == "record"
                 else list(filter(is_seen, values))
             )
-            if (
-                all(isinstance(value, dict) for value in seen)
-                and any(seen)
-                and all(is_keyed(v) for v in seen if v)
-            ):
-                self._add_listing(self.column(t.Gather(of=column.term, path=(None,)), column.bits))
+            if are_collections(seen):
+                self._add_listing(self.column(members_of(column.term, seen), column.bits))
             elif all(isinstance(value, list) for value in seen) and any(seen):
                 self._add_listing(replace(column, values=values), step)
+
+    def _add_filters(self, step: Step) -> None:
+        """The elements that one write acts on are likely to matter to the next."""
+        for taken, listing in product(() if step.reads else step.selections, self.scope.listings):
+            if taken.where and taken.over == listing.whole.term:
+                pairs = zip(listing.owners, listing.elements, strict=True)
+                passes = [read(taken.where, self.known[row], Focus(own)) for row, own in pairs]
+                steps = tuple(t.steps_read(taken))
+                listing.filters.append(Column(taken.where, passes, OPERATION, steps=steps))
 
     def _has_lines(self, column: Column) -> bool:
         """Whether it is a text, such as a command's output, whose lines were passed on."""

@@ -91,8 +91,12 @@ class Guards:
         fit = best_rule(atoms, yes, no, temper=temper)
         bar = self._facts.scope.bar
         if not mend and (not is_exact(fit, bar) or _weighs_several(fit)):
+            # A number that matters shows best among the cases that plain tests cannot rule out.
+            gate = cause_of([atom for atom in atoms if atom.cut is None], yes, no)
+            rest = no & ~gate.false if gate and gate.saved > 0 else no
+            more = [atom for own in dict.fromkeys([no, rest]) for atom in wider(yes, own)]
             fuller = (
-                best_rule([*atoms, *wider(yes, no)], yes, no, temper=temper),
+                best_rule([*atoms, *more], yes, no, temper=temper),
                 by_elimination(atoms, wider, yes, self._outcomes(no)),
             )
             exact = [own for own in fuller if own and is_exact(own, bar)]

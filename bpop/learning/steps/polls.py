@@ -86,9 +86,13 @@ def wait_after(write: Step, probe: Step, facts: Facts) -> Step | None:
 def until_from(
     series: Sequence[tuple[int, list[int]]], facts: Facts
 ) -> tuple[t.Until, Tally] | None:
-    """What tells the last reply of each series of calls from the others."""
+    """What tells the last reply of each series of calls from the others. It may have come twice."""
     cases = facts.cases
-    polls = [(cases[row], at, at == own[-1]) for row, own in series for at in own]
+    polls = [
+        (cases[row], at, same(cases[row].calls[at].result, cases[row].calls[own[-1]].result))
+        for row, own in series
+        for at in own
+    ]
     last = mask_of(is_last for *_, is_last in polls)
     earlier = ~last & (1 << len(polls)) - 1
     replies = fields_of([case.calls[at].result for case, at, _ in polls])

@@ -114,10 +114,9 @@ def _ran(step: Step, facts: Facts, names: Iterable[str]) -> Iterator[Column]:
 def _nothing_to_pick(step: Step, facts: Facts, readable: set[str]) -> Iterator[Column]:
     """A write may be what is done where another write finds no element to take."""
     for other in (other for other in facts.steps.values() if other is not step and not other.reads):
-        for source in other.inputs.values():
-            if isinstance(source, t.Pick) and source.where and not t.reads_element(source):
-                none = t.Empty(of=t.Each(over=source.over, where=source.where, make=t.Item()))
-                yield from [facts.column(none)] * readable.issuperset(t.steps_read(none))
+        for taken in other.selections:
+            none = t.Empty(of=taken)
+            yield from [facts.column(none)] * readable.issuperset(t.steps_read(none))
 
 
 def _topic(step: Step) -> frozenset[str]:
@@ -169,7 +168,9 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
         and part.kind != "number"
         and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
-    beside = [column.at(listing.owners) for column in facts.scope.columns if not column.steps]
+    others = [c for c in facts.scope.columns if not c.steps or c.kind == "list"]
+    others = [c for c in others if readable.issuperset(c.steps) and c.term != listing.whole.term]
+    beside = [column.at(listing.owners) for column in others]
     rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
     known = [case for case, value in enumerate(listing.whole.values) if is_seen(value)]
     atoms = (a for a in Atoms(facts.scope, 0, 0, about).of(parts, beside) if a.cut is None)

@@ -14,7 +14,7 @@ from bpop.learning.search.columns import (
     fields_of,
     is_seen,
 )
-from bpop.learning.search.score import UNLIKELY
+from bpop.learning.search.score import MANY, UNLIKELY
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.failures import exit_code_of
@@ -52,6 +52,26 @@ def repeats(part: Column, elements: Sequence[Any]) -> bool:
     return all(
         own == element for own, element in zip(part.values, elements, strict=True) if is_seen(own)
     )
+
+
+def are_collections(values: Sequence[Any]) -> bool:
+    """Whether they are objects that hold members under ids, or under names that seldom recur."""
+    if not all(isinstance(value, dict) for value in values) or not (
+        filled := [*filter(None, values)]
+    ):
+        return False
+    keys = Counter(key for value in filled for key in value)
+    alike = len({shape_of([member]) for value in filled for member in value.values()}) == 1
+    named = alike and len(keys) >= MANY and 2 * max(keys.values()) < len(filled)
+    return named or 2 * sum(map(is_keyed, filled)) > len(filled)
+
+
+def members_of(collection: t.Source, values: Sequence[dict[str, Any]]) -> t.Source:
+    """As a list. Members that do not state their own keys are paired with them."""
+    pairs = (pair for value in values for pair in value.items())
+    if all(isinstance(own, dict) and key in map(str, own.values()) for key, own in pairs):
+        return t.Gather(of=collection, path=(None,))
+    return t.applying("entries", collection)
 
 
 def cap_of(lengths: Counter[int]) -> int | None:

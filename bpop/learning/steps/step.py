@@ -88,6 +88,16 @@ class Step:
         ]
 
     @property
+    def selections(self) -> list[t.Each]:
+        """The elements that pass its loop's filter, or that of one of its arguments."""
+        sources = (own.of[0] if isinstance(own, t.Agreed) else own for own in self.inputs.values())
+        filtered = [self.loop, *(own for own in sources if isinstance(own, t.Pick | t.Each))]
+        found = (
+            t.Each(over=f.over, where=f.where, make=t.Item()) for f in filtered if f and f.where
+        )
+        return [own for own in found if not t.reads_element(own)]
+
+    @property
     def asks(self) -> bool:
         """Whether it needs a value that no request states."""
         nodes = (node for term in self.terms for node in t.walk(term))
