@@ -108,7 +108,8 @@ class _Writer(Notation):
 
     def pick(self, pick: t.Pick) -> str:
         text = super().pick(pick)
-        return text if self._uses[describe(pick)] < 2 else self._named(text, _noun(pick))
+        recurs = self._uses[describe(pick)] > 1 and not t.reads_element(pick)
+        return self._named(text, _noun(pick)) if recurs else text
 
     def value(self, value: t.Apply | t.Each) -> str | None:
         if self._verbatim or self._uses[describe(value)] < 2 or not _is_nameable(value):

@@ -13,6 +13,7 @@ from bpop.learning.search.columns import read
 from bpop.learning.steps.bodies import form_bodies
 from bpop.learning.steps.checks import add_waits, is_worth_reading, mark_checks
 from bpop.learning.steps.endings import mark_endings, order_endings
+from bpop.learning.steps.exclusions import keep_apart
 from bpop.learning.steps.expectations import expect, expect_stated
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness, rename
@@ -163,6 +164,7 @@ def _learned(
             guards.guard(step)
 
     writes = [s for s in logged if not s.reads and s.name not in guards.dropped]
+    keep_apart([step for step in writes if step.name not in goal.covered], facts)
     # Where every case wrote something, a run that finds nothing to do has not understood its own.
     solved = {row for row, case in enumerate(cases) if case.solved}
     guarded = all(step.when and not step.loop for step in writes)

@@ -1,7 +1,7 @@
 """The finished plan is replayed on its own cases, and gets the wordings that it accounts for."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -86,7 +86,7 @@ def _account(
     return Account(
         passed_on={name for name in uses if uses[name] > told_apart[name] and not blind},
         tested=set(told_apart),
-        stated={words_in(str(node.value)) for node in nodes if isinstance(node, t.Constant)},
+        stated={words_in(str(value)) for node in nodes for value in _constants(node)},
         branches=decides or any(step.when for step in writes),
         reads_words=any(isinstance(node, t.Request) for node in nodes),
         untested=untested,
@@ -95,6 +95,12 @@ def _account(
         repeats_failure=failing,
         looked_up=slots_in([*asked, *filter(t.is_condition, nodes)]),
     )
+
+
+def _constants(node: t.Term) -> Sequence[object]:
+    if isinstance(node, t.Among) and not isinstance(node.of, t.Slot):
+        return node.values
+    return [node.value] if isinstance(node, t.Constant) else []
 
 
 def _told_apart(node: t.Term) -> t.Term | None:

@@ -77,6 +77,7 @@ def _sounds_like_reading(tool: str) -> bool:
         return True
     if any(map(_WRITING.fullmatch, words)):
         return False
+    words = words[: words.index("by")] if "by" in words else words  # users_lookup_by_email
     plurals = (re.fullmatch(r".{2,}[^siu]s", word) for word in words[:-1])
     if words[1:] and all(plurals):  # which are no verbs: users_list, files_info
         return words[-1] in {*_READING_LAST, "list", "info", "history"}

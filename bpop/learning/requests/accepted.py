@@ -14,7 +14,7 @@ from bpop.learning.search.score import MANY, RISK
 from bpop.plan import terms as t
 from bpop.plan.wordings import FUNCTION_WORDS, Gap, pattern_of, shape_of, special_words, tokens_of
 from bpop.privacy.redact import Redactor
-from bpop.privacy.sensitive import looks_random, personal_kind
+from bpop.privacy.sensitive import is_full_name, looks_random, personal_kind
 
 MAX_WORDINGS = 200
 SHORT = 30  # words; a longer request that no other resembles tells somebody's own story
@@ -141,7 +141,10 @@ def _hole(
     distinct = list({text.casefold(): " ".join(text.split()) for text in texts}.values())
     if not texts:
         return None
-    particular = value.is_particular
+    names = len(distinct) == len(texts) > 1 and all(map(is_full_name, distinct))
+    particular = value.is_particular or names
+    if len(value.distinct) == 1 and value.distinct <= {*account.stated} and kind == "words":
+        return t.Hole(kind=kind, among=tuple(distinct))  # the plan holds it as a constant
     if name not in account.passed_on and value.family != "secret":
         enough = FEW if particular else MANY
         varied = len(distinct) >= enough and name not in account.tested

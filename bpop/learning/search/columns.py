@@ -28,6 +28,7 @@ from bpop.plan.evaluate import (
 )
 from bpop.plan.functions import FUNCTIONS, NO_ANSWER, NoElement, number
 from bpop.plan.values import is_code, loose, magnitude, name_of, parts_of
+from bpop.plan.wordings import KINDS
 from bpop.privacy.redact import Redactor
 from bpop.privacy.sensitive import is_identifier
 
@@ -76,6 +77,8 @@ class Column:
     @cached_property
     def kind(self) -> str:
         """What its values are, leaving aside the empty ones."""
+        if isinstance(self.term, t.Slot) and any(KINDS["duration"](str(v)) for v in self.seen[:1]):
+            return "text"  # "6 minutes" is no 6
         kinds = {_kind(value, self.name) for value in self.seen[:60] if value not in (None, "")}
         return kinds.pop() if len(kinds) == 1 else "mixed"
 
@@ -183,12 +186,13 @@ def fields_of(values: Sequence[Any], *, indexed: bool = False) -> dict[tuple[Any
         dict(parts_of(v, lists="indexed" if indexed else "whole")) if is_seen(v) else None
         for v in values
     ]
-    common = Counter(path for own in flat for path in own or ()).most_common(MAX_PATHS)
+    paths = Counter(path for own in flat for path in own or ())
+    common = [path for path, _ in paths.most_common(MAX_PATHS) if not any(map(_is_address, path))]
     return {
         path: [
             v if own is None else own.get(path, ABSENT) for v, own in zip(values, flat, strict=True)
         ]
-        for path, _ in common
+        for path in common
     }
 
 
@@ -307,6 +311,11 @@ def _size(value: str | float) -> float:
         return float(number(value))
     except (ValueError, OverflowError):
         return math.nan
+
+
+def _is_address(key: object) -> bool:
+    """A plan must not hold one, even as the name of a field."""
+    return isinstance(key, str) and KINDS["email"](key)
 
 
 def _kind(value: Any, name: str) -> str:

@@ -22,6 +22,7 @@ from bpop.learning.search.picks import Picked
 from bpop.learning.search.score import FIELD, MANY, OPERATION, mask_of, members
 from bpop.plan import terms as t
 from bpop.plan.values import is_keyed, loose, name_of
+from bpop.privacy.sensitive import is_full_name
 
 
 def only_element(
@@ -78,7 +79,7 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
     if listing.lookup or listing.cap:
         return
     labels = [part for part in listing.parts if part.kind in ("text", "flag")]
-    labels = [p for p in labels if not all(_may_name_somebody(str(value)) for value in p.seen)]
+    labels = [p for p in labels if not all(is_full_name(str(value)) for value in p.seen)]
     atoms = sorted(Atoms(scope, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
     # Of an open set, such as names, one value turns up in some lists by chance.
     closed = {part for part in labels if len({*map(loose, part.seen)}) <= MAX_CATEGORIES}
@@ -98,6 +99,20 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
         if alone and true not in found and len(found) < MAX_CATEGORIES:
             pick = found[true] = only_element(listing, condition(), {*members(true)}, 0.2)
             yield from [replace(pick, bits=pick.bits + max(bits - FIELD, 0))] if pick else []
+
+
+def inner_parts(listing: Listing, lists: Column, scope: Scope) -> Iterator[Column]:
+    """Of each element's own list, the parts of the one that a label or the request singles out.
+
+    Such are a machine's tag named Owner, and the reply of one guest of a meeting.
+    """
+    inner = Listing(replace(lists, values=[[] if v is None else v for v in lists.values]))
+    inside = Scope([scope.cases[owner] for owner in listing.owners], scope.redact)
+    inside.naming = scope.naming
+    inside.add(*(c.at(listing.owners) for c in scope.columns if isinstance(c.term, t.Slot)))
+    for pick in (*named_elements(inner, inner.parts, inside), *keyed_elements(inner, inside)):
+        for own in (pick.part(part) for part in inner.parts if part.kind != "record"):
+            yield Column(own.term, own.values, pick.bits + 1, own.name, steps=lists.steps)
 
 
 def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:
@@ -137,7 +152,3 @@ def entries(scope: Scope, step: str) -> Iterator[Column]:
                 deeper = (constant(own, scope.size) for own in path)
                 own = applied("entry", table, key, *deeper, bits=-1)
                 yield replace(own, name=name_of(path) or table.name)
-
-
-def _may_name_somebody(text: str) -> bool:
-    return " " in text and text.istitle()

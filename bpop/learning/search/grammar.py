@@ -31,6 +31,7 @@ from bpop.plan.functions import VALUES, series
 from bpop.plan.quoting import places_in
 from bpop.plan.values import identity, is_code
 from bpop.plan.wordings import KINDS
+from bpop.privacy.sensitive import is_full_name
 
 MAX_OPERANDS = 12  # the cheapest columns of a kind, which are combined in pairs
 WITNESSES = 12  # the cases from which constants are worked out
@@ -38,7 +39,6 @@ DATE_FORMATS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%Y/%m/%d", "%B %d
 NUMBER_FORMATS = ("", ",", ".2f", ",.2f")
 
 LIMIT = re.compile("max|limit|quota|total|capacity|budget|allow", re.IGNORECASE)
-_FULL_NAME = re.compile(r"[^\W\d_a-z][^\W\d_]+(?: [^\W\d_a-z][\w'-]+){1,2}")
 
 Template = tuple[str | Column, ...]
 
@@ -180,7 +180,7 @@ def pieces(scope: Scope) -> list[Column]:
     formats = [
         own for c, own in spelled if c in cents or (own.seen and [*map(str, c.seen)] != own.seen)
     ]
-    people = (c for c in plain if c.seen and all(_FULL_NAME.fullmatch(str(v)) for v in c.seen))
+    people = (c for c in plain if c.seen and all(is_full_name(str(v)) for v in c.seen))
     names = [
         applied("text_before", c, constant(" ", scope.size)) for c in people if not c.is_steady
     ]
@@ -192,14 +192,14 @@ def pieces(scope: Scope) -> list[Column]:
 def template_of(text: str, row: int, columns: Sequence[Column], *, short: bool = False) -> Template:
     """`text` with each column in the place of its value in `row`, the longest first.
 
-    Only with `short` does a number of a few digits count.
+    Only with `short` does a short number or code count.
     """
     folded, found = text.casefold(), []
     for column in columns if len(folded) == len(text) else ():
         value = column.values[row]
         piece = str(value).casefold() if type(value) in (str, int, float) else ""
         # A short word of a result turns up in other texts by chance.
-        counts = short and piece.replace(".", "").isdigit()
+        counts = short and any(map(str.isdigit, piece))
         telling = len(piece) > 3 or column.holes or piece == folded or counts
         if piece and piece in folded and telling:
             edged = rf"(?<![^\W_])(?<!\d[:.]){re.escape(piece)}(?![^\W_])"

@@ -51,7 +51,9 @@ class Lists:
             taken = {row: [_at(item, path) for item in own] for row, own in items.items()}
             for others in [idle, ()] if idle else [()]:
                 everywhere = taken | {row: list[Any]() for row in others}
-                selection = Selection(self.scope, listing, key, everywhere, self.about)
+                selection = Selection(
+                    self.scope, listing, key, everywhere, self.about, every=not reads
+                )
                 missed = sum(len(own) for row, own in items.items() if row not in selection.rows)
                 unshown = sum(row not in selection.rows for row in idle)
                 bits = listing.whole.bits + PARTICULAR * missed + unshown

@@ -23,8 +23,8 @@ from bpop.learning.search.columns import (
     is_seen,
 )
 from bpop.learning.search.grammar import MAX_OPERANDS, WITNESSES, cheapest, domains
-from bpop.learning.search.rules import Fit, best_rule, joined, twins_of
-from bpop.learning.search.score import OPERATION, RISK, UNLIKELY, hint, members, stems
+from bpop.learning.search.rules import Fit, best_rule, is_exact, joined, twins_of
+from bpop.learning.search.score import MARGIN, OPERATION, RISK, UNLIKELY, hint, members, stems
 from bpop.plan import terms as t
 from bpop.plan.values import loose, magnitude
 
@@ -68,7 +68,10 @@ class Selection:
         key: Column,
         taken: Mapping[int, Sequence[Any]],
         about: str,
+        *,
+        every: bool = False,
     ) -> None:
+        """If `every` element that qualifies was taken, one whose key was not read did not."""
         self.listing, self.key, self._scope, self._about = listing, key, scope, about
         self.rows: dict[int, list[int]] = {}  # by case, the element of each value taken
         self.strays: list[int] = []  # the cases that took what the list does not hold
@@ -96,7 +99,8 @@ class Selection:
             if state not in shown and (self.yes | self.no).bit_count() < MAX_ELEMENTS:
                 self.yes |= sum(1 << row for row in keys if keys[row] in wanted)
                 self.no |= sum(1 << row for row in keys if keys[row] not in wanted)
-                self.no |= sum(1 << row for row in rows if key.values[row] is ABSENT)
+                keyless = (ABSENT, UNKNOWN) if every else (ABSENT,)
+                self.no |= sum(1 << row for row in rows if key.values[row] in keyless)
             if (choice := (tuple(first), tuple(wanted))) not in shown:
                 self.blind_bits += len(wanted) * math.log2(len(first) or 1)
             shown |= {state, choice}
@@ -122,7 +126,24 @@ class Selection:
         ):
             return None
         unshown = (self.yes & ~fit.true & ~fit.false).bit_count()
-        return Filter(t.all_of(where, fit.condition), fit.bits + UNLIKELY * unshown, fit.wrong)
+        bits = fit.bits + UNLIKELY * unshown
+        if passed_over := self._passed_over(fit, true):
+            gate = best_rule(self._atoms, self.yes, passed_over, most=2)
+            if not gate or not is_exact(gate, self._scope.bar):
+                return None
+            where, bits = t.all_of(where, gate.condition), bits + gate.length
+        return Filter(t.all_of(where, fit.condition), bits, fit.wrong)
+
+    def _passed_over(self, fit: Fit, true: int) -> int:
+        """The elements that agents neither read nor took, where they read others of the list.
+
+        If they are too many for `fit` to have failed them all by chance, they have their own rule.
+        """
+        seen, owners = fit.true | fit.false, self.listing.owners
+        looked = {owners[row] for row in members(fit.true)}
+        unread = [row for row in members(self.no & true & ~seen) if owners[row] in looked]
+        failing = (fit.false.bit_count() + 1) / (seen.bit_count() + 2)
+        return sum(1 << row for row in unread) * (-len(unread) * math.log2(failing) > 2 * MARGIN)
 
     def picks(self) -> Iterator[Picked]:
         simple = list(self._simple_picks())
@@ -211,7 +232,8 @@ class Selection:
             :MAX_OPERANDS
         ]
         others += [*cheapest(results, "number", 4), *cheapest(results, "moment", 4)]
-        lists = [c for c in results if c.kind == "list" and c.term != listing.whole.term]
+        lists = [c for c in scope.columns if c.steps and c.kind == "list"]
+        lists = [c for c in lists if c.term != listing.whole.term]
         others += (applied("count", own, bits=1) for own in cheapest(lists, "list", 2))
         holding = (c for c in lists if any(named & {*map(loose, own)} for own in c.seen[:20]))
         others += cheapest(holding, "list", 4)

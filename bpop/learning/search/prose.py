@@ -51,8 +51,10 @@ def usual_text(scope: Scope, target: Target, scored: Sequence[Scored]) -> t.Sour
     left = rows = sum(1 << row for row in firsts.values())
     wordings: list[Scored] = []
     while (best := _commonest(scored, left)) and (best.right & left).bit_count() > 1:
-        wordings.append(best._replace(right=best.right & left))
-        left &= ~best.right
+        texts = ((row, best.column.values[row], target.values[row]) for row in members(left))
+        alike = sum(1 << row for row, one, other in texts if _bare(one) == _bare(other))
+        wordings.append(best._replace(right=alike))
+        left &= ~alike
     if not wordings or wordings[0].right.bit_count() < USUAL * rows.bit_count():
         return None
     return _parted(
@@ -72,7 +74,7 @@ def _parted(atoms: Sequence[Atom], wordings: Sequence[Scored], rows: int) -> t.S
         return chance_bits(*sides) - atom.bits if clean else 0
 
     atom = max(atoms, key=saving, default=None)
-    if atom and saving(atom) > 0:
+    if atom and saving(atom) > MARGIN:
         sides = [
             _parted(atoms, [w for w in wordings if w.right & side], rows & side)
             for side in (atom.true, atom.false)
@@ -93,6 +95,10 @@ def _parted(atoms: Sequence[Atom], wordings: Sequence[Scored], rows: int) -> t.S
         if not best or any(fit and fit.saved > 2 * MARGIN for fit in fits)
         else best.column.term
     )
+
+
+def _bare(text: object) -> str:
+    return str(text).casefold().rstrip(".!")
 
 
 def _commonest(scored: Sequence[Scored], rows: int) -> Scored | None:

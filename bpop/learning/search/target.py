@@ -44,7 +44,8 @@ class Target:
                 right |= 1 << row
                 continue
             # What a pick would have given is at least known to be in its list.
-            unknown = self._slips[row] - 1 if getattr(column, "listing", None) else self._bits[row]
+            listed = max(self._slips[row] - 1, min(self._slips[row], 1))
+            unknown = listed if getattr(column, "listing", None) else self._bits[row]
             bits += unknown if value is UNKNOWN else self._slips[row]
             wrong |= (is_seen(value) and value is not None) << row
             missed += value is not UNKNOWN

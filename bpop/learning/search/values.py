@@ -118,7 +118,7 @@ class Search:
                 return shaped
             built = [] if secret else list(self._built(target))
             for column in built:
-                if isinstance(column, Picked) and column.listing:
+                if isinstance(column, Picked) and column.listing in scope.listings:
                     target.among(column.listing.whole.values)
             scored = list(map(target.scored, [*direct, *built]))
         if not secret:
@@ -155,9 +155,11 @@ class Search:
         partial = {c: 0 for row in target.rows for c in scope.holding(row, values[row])}
         sourced = [c for c in (*partial, *cuts) if c.steps or c.holes]
         exact = [own for own in map(target.scored, sourced) if not own.wrong]
-        if len(exact) > 1 and len(chosen := _covering(exact)) > 1:
-            first = grammar.first_of(chosen)
-            yield replace(first, bits=first.bits + OPERATION * len(chosen))
+        fallbacks = ([own.column, other] for own in exact[:MAX_LISTS] for other in sourced)
+        for chosen in (_covering(exact), *(pair for pair in fallbacks if pair[0].absent)):
+            if len({*chosen}) > 1:
+                first = grammar.first_of(chosen)
+                yield replace(first, bits=first.bits + OPERATION * len(chosen))
 
     def _language(self, target: Target) -> str:
         """A command in a list of words is quoted by whoever runs it, unless that is a shell."""

@@ -28,6 +28,7 @@ from bpop.learning.search.columns import (
 )
 from bpop.learning.search.elements import (
     entries,
+    inner_parts,
     joined_elements,
     keyed_elements,
     named_elements,
@@ -228,14 +229,20 @@ class Facts:
         if not self.flat and not isinstance(whole.term, t.Gather):
             named = named_elements(listing, listing.parts, self.scope)
             self._add_picks([only_element(listing), *named, *keyed_elements(listing, self.scope)])
-        for part in () if nested or self.flat else listing.parts:
-            self._add_nested(whole.term, part)
+        for part in () if nested or self.flat else list(listing.parts):
+            self._add_nested(listing, whole.term, part)
 
     def _add_picks(self, picks: Iterable[Picked | None]) -> None:
         for pick in filter(None, picks):
             self.add_columns(siblings(pick, pick.bits))
 
-    def _add_nested(self, lists: t.Source, part: Column) -> None:
+    def _add_nested(self, listing: Listing, lists: t.Source, part: Column) -> None:
+        if (
+            part.kind == "list"
+            and not listing.lookup
+            and any(dict in map(type, v) for v in part.seen)
+        ):
+            listing.parts += inner_parts(listing, part, self.scope)
         if part.kind == "list" or (part.kind == "record" and all(map(is_keyed, part.seen))):
             path = (None, *map(str, part.term.path), None)
             self._add_listing(self.column(t.Gather(of=lists, path=path), FIELD + 1), nested=True)
@@ -256,7 +263,7 @@ class Facts:
         prefer_exit_code(step, added)
         listing.parts += [] if step.reads else found_or_made(listing.parts[:first], added)
         for part in added:
-            self._add_nested(t.Output(action=step.name), part)
+            self._add_nested(listing, t.Output(action=step.name), part)
         picks = {
             id(c.chosen): c
             for c in self.scope.columns

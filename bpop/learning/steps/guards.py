@@ -151,9 +151,19 @@ class Guards:
         if cause := cause_of(atoms, fit.wrong & yes, fit.false & no):
             self._freshness.adopt(cause.condition, _columns(cause))
             condition = t.Or(of=(condition, t.And(of=(cause.condition, _question(step)))))
+        if shortcut := self._shortcut(atoms, yes & ~fit.true & ~fit.false, no):
+            condition = t.Or(of=(shortcut, condition))
         self._adopt(step, condition, fit)
         self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
         self._gate(step, atoms, yes, no & ~fit.true & ~fit.false)
+
+    def _shortcut(self, atoms: list[Atom], unseen: int, no: int) -> t.Condition | None:
+        """An agent that wrote without looking may have known enough. Then so does the plan."""
+        cause = best_rule(atoms, unseen, no, most=2)
+        if not cause or not is_exact(cause, self._facts.scope.bar):
+            return None
+        self._freshness.adopt(cause.condition, _columns(cause))
+        return cause.condition
 
     def _gate(self, step: Step, atoms: list[Atom], yes: int, unseen: int) -> None:
         """An agent that did not look may have had a reason to stop sooner. Then so has the plan."""

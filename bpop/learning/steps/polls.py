@@ -13,7 +13,7 @@ from bpop.learning.search.score import mask_of
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
-from bpop.plan.values import loose, name_of, same
+from bpop.plan.values import is_code, loose, name_of, parts_of, same
 from bpop.traces.effects import sounds_like_writing
 from bpop.traces.model import Call
 
@@ -28,7 +28,9 @@ def until_of(step: Step, facts: Facts) -> tuple[t.Until, Tally] | None:
         for at in (at for at in own if not isinstance(cases[row].calls[at], Look)):
             series[row, cases[row].keys[at]].append(at)
     repeats = [
-        (cases[row].calls, *pair) for (row, _), own in series.items() for pair in pairwise(own)
+        (cases[row].calls, *pair)
+        for (row, _), own in series.items()
+        for pair in pairwise(_until_the_last(cases[row].calls, own))
     ]
     unprompted = [
         all(reads(c.action) or c.action == step.tool or _are_apart(c, calls[a]) for c in calls[a:b])
@@ -86,16 +88,20 @@ def wait_after(write: Step, probe: Step, facts: Facts) -> Step | None:
 def until_from(
     series: Sequence[tuple[int, list[int]]], facts: Facts
 ) -> tuple[t.Until, Tally] | None:
-    """What tells the last reply of each series of calls from the others. It may have come twice."""
+    """What tells the last reply of each series of calls from the others."""
     cases = facts.cases
-    polls = [
-        (cases[row], at, same(cases[row].calls[at].result, cases[row].calls[own[-1]].result))
-        for row, own in series
-        for at in own
-    ]
+    series = [(row, _until_the_last(cases[row].calls, own)) for row, own in series]
+    polls = [(cases[row], at, at == own[-1]) for row, own in series for at in own]
     last = mask_of(is_last for *_, is_last in polls)
     earlier = ~last & (1 << len(polls)) - 1
-    replies = fields_of([case.calls[at].result for case, at, _ in polls])
+    replies = fields_of([case.calls[at].result for case, at, _ in polls], indexed=True)
+    # A list that always has just one element is only a wrapping.
+    lists = [
+        p for p, own in replies.items() if any(isinstance(v, list) and len(v) != 1 for v in own)
+    ]
+    replies = {
+        p: own for p, own in replies.items() if not any(p[:-1][: len(n)] == n != p for n in lists)
+    }
     columns = [Column(t.Reply(path=path), own, name=name_of(path)) for path, own in replies.items()]
     atoms = Atoms(Scope([case for case, *_ in polls], facts.corpus.redact), last, earlier, "")
     fit = best_rule(
@@ -110,7 +116,15 @@ def until_from(
     return t.Until(condition=fit.condition, seconds=seconds), Tally(len({row for row, _ in series}))
 
 
-def _are_apart(one: Call, other: Call) -> bool:
-    """Whether each names what it is about, and they name different things."""
-    ones, others = ({*map(loose, (call.params or {}).values())} for call in (one, other))
-    return bool(ones and others) and ones.isdisjoint(others)
+def _until_the_last(calls: Sequence[Call], positions: list[int]) -> list[int]:
+    """An agent may read the final reply once more."""
+    last = calls[positions[-1]].result
+    changing = (n for n, at in enumerate(positions) if not same(calls[at].result, last))
+    return positions[: max(changing, default=-1) + 2]
+
+
+def _are_apart(write: Call, poll: Call) -> bool:
+    """Whether each names what it is about, and the write names nothing that the poll has seen."""
+    written, asked = ({*map(loose, (call.params or {}).values())} for call in (write, poll))
+    seen = (loose(part) for _, part in parts_of(poll.result) if is_code(part))
+    return bool(written and asked) and written.isdisjoint([*asked, *seen])

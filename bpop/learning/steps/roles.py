@@ -15,8 +15,8 @@ import numpy as np
 from bpop.inference.estimate import assemble, ranked
 from bpop.learning.cases import Look
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import Column
-from bpop.learning.search.score import FIELD, PARTICULAR, literal_bits
+from bpop.learning.search.columns import Column, Listing
+from bpop.learning.search.score import FIELD, MANY, PARTICULAR, literal_bits
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.polls import until_of
 from bpop.learning.steps.results import PAGE_SIZE
@@ -235,12 +235,15 @@ class Roles:
     def _labels_of(self, place: Place, name: str) -> dict[Label, float]:
         if (place, name) not in self._labels:
             scope, row, value = self._facts.scope, place[0], self._params(place).get(name)
+            tool = self._cases[row].calls[place[1]].action
             found = {Label("constant", loose(value)): literal_bits(value)}
             found |= {
                 Label("column", (column,)): column.bits for column in scope.holding(row, value)
             }
             for part in value if isinstance(value, list) and value else [value]:
-                lists = scope.lists_holding(row, part)
+                lists = (
+                    own for own in scope.lists_holding(row, part) if self._may_walk(tool, own[0])
+                )
                 found |= {
                     Label("list", own): own[0].whole.bits + FIELD for own in lists if part is value
                 }
@@ -256,6 +259,11 @@ class Roles:
                 )
             self._labels[place, name] = found
         return self._labels[place, name]
+
+    def _may_walk(self, tool: str, listing: Listing) -> bool:
+        """A write that every case makes equally often is no loop over a list of any length."""
+        fixed = tool in self._regular and not self._reads(tool) and len(listing.rows) >= MANY
+        return not fixed or len({*map(len, listing.rows.values())}) == 1
 
     def _step(self, tool: str, places: list[Place], labels: dict[str, Label | None]) -> Step:
         cases, reads, corpus = self._cases, self._reads(tool), self._facts.corpus
