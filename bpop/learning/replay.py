@@ -27,7 +27,7 @@ from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
 from bpop.plan.folder import load_plans
 from bpop.plan.model import Plan
 from bpop.plan.reading import NotUnderstood, read_alone, read_request
-from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
+from bpop.plan.terms import Apply, Gather, Output, Rule, Slot, Source, steps_read, walk
 from bpop.plan.values import identity, same
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
@@ -204,6 +204,7 @@ class _Replay:
         for (one, ones), (other, others) in permutations(loops.items(), 2):
             apart = other not in self._replayer.bodies.get(one, ())
             shared = any(element in self._elements[other] for element in self._elements[one])
+            shared |= any(own in _lists(self._plan, other) for own in _lists(self._plan, one))
             if apart and shared and min(ones) < min(others) < max(ones):
                 raise _Different(
                     f"the agent made {one} and {other} element by element, and the plan would not"
@@ -368,6 +369,22 @@ def _with_whole_bodies(plan: Plan, order: PartialOrder) -> list[str]:
     later = {action for body in plan.bodies for action in body[1:]}
     sequence = PartialOrder.from_edges(edges, plan.actions).linear_extension()
     return [action for action in sequence if action not in later]
+
+
+def _lists(plan: Plan, action: str) -> list[Source]:
+    """The list that a loop walks, and those whose elements hold it or led to it."""
+    loop, found = plan.rule(action).for_each, list[Source]()
+    source = loop and loop.over
+    while source:
+        found.append(source)
+        match source:
+            case Gather(of=inner) | Apply(function="nested", of=(inner, *_)):
+                source = inner
+            case Output(action=earlier, path=()):
+                return found + _lists(plan, earlier)
+            case _:
+                break
+    return found
 
 
 def _unsteady(runs: Sequence[Trace], effects: Effects) -> set[str]:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from decimal import ROUND_HALF_UP, Decimal
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import starmap
 from typing import Any
 
@@ -151,6 +151,15 @@ def _entries(record: Any) -> list[dict[str, Any]]:
     return [{"key": key, "value": value} for key, value in record.items()]
 
 
+def _nested(outers: Any, *path: str) -> list[dict[str, Any]]:
+    """The elements of each element's own list, each with the one that holds it."""
+    return [
+        {"outer": outer, "inner": inner}
+        for outer in series(outers)
+        for inner in series(reduce(lambda own, key: decoded(own)[key], path, outer))
+    ]
+
+
 def _joined(values: Any, between: str) -> str:
     if not series(values):
         raise NoElement("is empty")  # "Failed: " is no way to say that nothing did
@@ -215,6 +224,7 @@ VALUES: dict[str, Callable[..., Any]] = {
     "list": _list,
     "entry": _entry,
     "entries": _entries,
+    "nested": _nested,
     "first": lambda values: series(values)[0],
     "last": lambda values: series(values)[-1],
     "count": lambda values: len(series(values)),

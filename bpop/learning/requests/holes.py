@@ -230,7 +230,10 @@ def _by_parameter(templates: Sequence[Template]) -> list[Value]:
 def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
     taken: set[str] = set()
     for value in values:
-        field = next((name for (tool, name), _ in value.roles.most_common() if not tool), "")
+        usual = (
+            role for role, n in value.roles.most_common() if 2 * n >= min(len(value.texts), 50)
+        )
+        field = next((name for tool, name in usual if not tool), "")
         plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
         timely = value.kind in ("date", "time", "duration")
         verbatim = not timely or all(map(is_moment, value.texts.values()))

@@ -4,6 +4,7 @@ An expression grows by one operand at a time, until one gives the wanted values 
 cases.
 """
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import Column, Scope, applied, is_seen, listed
+from bpop.learning.search.columns import Column, Scope, applied, constant, is_seen, listed
 from bpop.learning.search.pool import CENT, Floats, Pool, merged, pool_of
 from bpop.learning.search.rates import adjusted, rounded
 from bpop.learning.search.score import OPERATION
@@ -23,6 +24,8 @@ from bpop.plan.phrases import OPERATORS
 MAX_OPERATIONS = 3
 MAX_EXPRESSIONS = 200_000  # of one length
 MAX_MISSES = 4  # that join the witnesses
+
+_PERCENT = re.compile("percent|pct|%", re.IGNORECASE)
 
 # Each with its cost, and whether the new operand stands first. Sums are commonest.
 _OPERATIONS: tuple[tuple[str, Callable[[Floats, Floats], Floats], float, bool], ...] = (
@@ -79,8 +82,10 @@ def _witnessed(
 
 
 def numbers_in(columns: Sequence[Column]) -> list[Column]:
-    """The cheapest: fields, aggregates of lists, and days between dates."""
+    """The cheapest: fields, aggregates of lists, days between dates, and percentages as shares."""
     every = [*columns, *grammar.aggregates(columns), *grammar.ages(columns)]
+    for column in (own for own in columns if own.kind == "number" and _PERCENT.search(own.name)):
+        every.append(applied("divide", column, constant(100, len(column.values)), bits=0))
     return grammar.cheapest(every, "number", 2 * grammar.MAX_OPERANDS)
 
 

@@ -104,15 +104,26 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
 def inner_parts(listing: Listing, lists: Column, scope: Scope) -> Iterator[Column]:
     """Of each element's own list, the parts of the one that a label or the request singles out.
 
-    Such are a machine's tag named Owner, and the reply of one guest of a meeting.
+    Such are a machine's tag named Owner, and the reply of one guest of a meeting. Then, for each
+    label, whether none has it.
     """
-    inner = Listing(replace(lists, values=[[] if v is None else v for v in lists.values]))
+    inner = Listing(replace(lists, values=[UNCLEAR if v is None else v for v in lists.values]))
     inside = Scope([scope.cases[owner] for owner in listing.owners], scope.redact)
     inside.naming = scope.naming
     inside.add(*(c.at(listing.owners) for c in scope.columns if isinstance(c.term, t.Slot)))
     for pick in (*named_elements(inner, inner.parts, inside), *keyed_elements(inner, inside)):
         for own in (pick.part(part) for part in inner.parts if part.kind != "record"):
             yield Column(own.term, own.values, pick.bits + 1, own.name, steps=lists.steps)
+    labels = [part for part in inner.parts if part.kind in ("text", "flag")]
+    atoms = sorted(Atoms(inside, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
+    for atom in atoms[:MAX_CATEGORIES]:
+        none = t.Empty(of=t.Each(over=lists.term, where=atom.condition(), make=t.Item()))
+        some = {inner.owners[row] for row in members(atom.true)}
+        values = [
+            row not in some if is_seen(v) else UNCLEAR if v is ABSENT else v
+            for row, v in enumerate(inner.whole.values)
+        ]
+        yield Column(none, values, atom.bits + OPERATION, atom.columns[0].name, steps=lists.steps)
 
 
 def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:

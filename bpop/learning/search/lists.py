@@ -1,7 +1,7 @@
 """Arguments that come from a list: one for each element that passes a filter, or one by choice."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,10 +40,10 @@ class Lists:
     flat: bool = False
     depth: int = 0
 
-    def walk(
+    def walks(
         self, items: Mapping[int, Sequence[Any]], idle: Sequence[int] = (), *, reads: bool = False
-    ) -> Walk | None:
-        """An `idle` case had no item: either no element passed, or something else stopped it."""
+    ) -> Iterator[Walk]:
+        """The best first. An `idle` case had no item: none passed, or something stopped it."""
         options: list[tuple[float, Selection, Filter]] = []
         for path, listing, key in self.holding(items):
             if not self.depth and (listing.lookup or self._is_shared(path, items)):
@@ -68,9 +68,12 @@ class Lists:
                 if rule:
                     options.append((bits + rule.bits, selection, rule))
                     break
-        if not options:
-            return None
-        bits, selection, rule = min(options, key=lambda option: option[0])
+        options.sort(key=lambda option: option[0])
+        return (self._walk(items, *own) for own in options if own[0] < options[0][0] + PARTICULAR)
+
+    def _walk(
+        self, items: Mapping[int, Sequence[Any]], bits: float, selection: Selection, rule: Filter
+    ) -> Walk:
         listing = selection.listing
         pairs = [
             (row, own)

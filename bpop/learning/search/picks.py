@@ -23,8 +23,8 @@ from bpop.learning.search.columns import (
     is_seen,
 )
 from bpop.learning.search.grammar import MAX_OPERANDS, WITNESSES, cheapest, domains
-from bpop.learning.search.rules import Fit, best_rule, is_exact, joined, twins_of
-from bpop.learning.search.score import MARGIN, OPERATION, RISK, UNLIKELY, hint, members, stems
+from bpop.learning.search.rules import Fit, amended, best_rule, is_exact, joined, twins_of
+from bpop.learning.search.score import MANY, OPERATION, RISK, UNLIKELY, hint, members, stems
 from bpop.plan import terms as t
 from bpop.plan.values import loose, magnitude
 
@@ -126,24 +126,17 @@ class Selection:
         ):
             return None
         unshown = (self.yes & ~fit.true & ~fit.false).bit_count()
-        bits = fit.bits + UNLIKELY * unshown
-        if passed_over := self._passed_over(fit, true):
-            gate = best_rule(self._atoms, self.yes, passed_over, most=2)
-            if not gate or not is_exact(gate, self._scope.bar):
-                return None
-            where, bits = t.all_of(where, gate.condition), bits + gate.length
-        return Filter(t.all_of(where, fit.condition), bits, fit.wrong)
-
-    def _passed_over(self, fit: Fit, true: int) -> int:
-        """The elements that agents neither read nor took, where they read others of the list.
-
-        If they are too many for `fit` to have failed them all by chance, they have their own rule.
-        """
+        condition, bits = fit.condition, fit.bits + UNLIKELY * unshown
+        # Elements that were neither read nor taken, where others were, have a reason of their own.
         seen, owners = fit.true | fit.false, self.listing.owners
         looked = {owners[row] for row in members(fit.true)}
-        unread = [row for row in members(self.no & true & ~seen) if owners[row] in looked]
-        failing = (fit.false.bit_count() + 1) / (seen.bit_count() + 2)
-        return sum(1 << row for row in unread) * (-len(unread) * math.log2(failing) > 2 * MARGIN)
+        unread = sum(1 << row for row in members(self.no & true & ~seen) if owners[row] in looked)
+        gate = best_rule(self._atoms, self.yes, unread, most=2)
+        if gate and is_exact(gate, self._scope.bar):
+            condition, bits = amended(condition, t.And, gate), bits + gate.length
+        elif unread.bit_count() > max(2 * RISK * seen.bit_count(), MANY / 2):
+            return None
+        return Filter(t.all_of(where, condition), bits, fit.wrong)
 
     def picks(self) -> Iterator[Picked]:
         simple = list(self._simple_picks())

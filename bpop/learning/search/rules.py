@@ -99,6 +99,12 @@ def is_exact(fit: Fit | None, bar: float) -> bool:
     return bool(fit and not fit.wrong and fit.saved > bar)
 
 
+def amended(rule: t.Condition, kind: type[t.And | t.Or], amendment: Fit) -> t.Condition:
+    """Something marks any few cases, so a thinly shown amendment only makes a run hand back."""
+    fuller = kind(of=(amendment.condition, rule))
+    return fuller if amendment.saved > 3 * MARGIN else t.Agree(of=(rule, fuller))
+
+
 def cause_of(atoms: Sequence[Atom], slips: int, others: int) -> Fit | None:
     """What marks the cases that go against a rule. They may be slips, or a case of their own."""
     return best_rule(atoms, slips, others, "necessary", most=2)

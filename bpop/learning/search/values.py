@@ -5,6 +5,7 @@ asking for them. The best is kept with its rivals. A value that had a source is 
 because an id or a date costs more bits than its source does.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from bpop.files.text import embedded_json
 from bpop.learning.search import grammar
 from bpop.learning.search.arithmetic import arithmetic
 from bpop.learning.search.atoms import Atoms
-from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, constant, is_seen
+from bpop.learning.search.columns import UNCLEAR, UNKNOWN, Column, Scope, applied, constant, is_seen
 from bpop.learning.search.enumerations import enumerations
 from bpop.learning.search.found import Found, with_rivals
 from bpop.learning.search.lists import Lists
@@ -45,6 +46,8 @@ from bpop.privacy.sensitive import holds_secret, looks_random, personal_kind
 
 MAX_LISTS = 4  # that hold a value, in which a pick is sought
 USUAL = 0.9  # of the calls; a parameter that so many pass is always passed
+
+_AMOUNT = re.compile(r"-?\d{1,12}\.\d\d")  # money, which many services pass as text
 
 
 @dataclass(frozen=True)
@@ -147,6 +150,11 @@ class Search:
             yield from grammar.shifts(scope, values)
         elif all(type(v) in (int, float) and magnitude(v) == v for v in target.seen):
             yield from arithmetic(scope, values)
+        elif all(isinstance(v, str) and _AMOUNT.fullmatch(v) for v in target.seen):
+            amounts = arithmetic(scope, [float(v) if is_seen(v) else v for v in values])
+            yield from (
+                applied("format", own, constant(".2f", scope.size), bits=0) for own in amounts
+            )
         yield from () if is_prose(target) else grammar.tables(scope, values)
         taken = {row: [values[row]] for row in target.rows}
         holding = (own for own in self.lists.holding(taken) if not own[0])
@@ -279,7 +287,7 @@ class Search:
             prose = [f".{name}{inner}" for name, own in named.items() for inner in own.prose]
             return replace(Found.of(t.Record(fields=fields), named.values()), prose=prose)
         if all(isinstance(value, list) for value in target.seen):
-            if walk := inner.lists.walk({row: values[row] for row in target.rows}):
+            for walk in inner.lists.walks({row: values[row] for row in target.rows}):
                 make = replace(inner, scope=walk.inside).value(target.name, walk.items)
                 each = t.Each(over=walk.loop.over, where=walk.loop.where, make=make.source)
                 if not make.asked and not make.requires:

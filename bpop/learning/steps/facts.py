@@ -54,7 +54,7 @@ from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
 from bpop.plan.functions import VALUES
-from bpop.plan.values import decoded, is_keyed, loose, name_of, parts_of
+from bpop.plan.values import decoded, elements_of, is_keyed, loose, name_of, parts_of
 
 
 class Facts:
@@ -96,6 +96,9 @@ class Facts:
             values = [known.slots.get(name, ABSENT) for known in self.known]
             words = f"{name} {' '.join(field for _, field in stated.values[name].roles)}"
             value = stated.values[name]
+            words += " %" * any(
+                own.keys[at + 1 : at + 2] in (("%",), ("percent",)) for own, at in value.places
+            )
             opaque = value.is_personal or value.kind not in ("words", "number", "line")
             hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
             readings = list(grammar.readings(hole, value.kind, now, today))
@@ -226,7 +229,7 @@ class Facts:
         self.scope.listings.append(listing)
         if not (self.flat or listing.lookup or listing.cap):
             self.scope.add(*series_of(listing))
-        if not self.flat and not isinstance(whole.term, t.Gather):
+        if not (self.flat or nested or isinstance(whole.term, t.Gather)):
             named = named_elements(listing, listing.parts, self.scope)
             self._add_picks([only_element(listing), *named, *keyed_elements(listing, self.scope)])
         for part in () if nested or self.flat else list(listing.parts):
@@ -246,6 +249,19 @@ class Facts:
         if part.kind == "list" or (part.kind == "record" and all(map(is_keyed, part.seen))):
             path = (None, *map(str, part.term.path), None)
             self._add_listing(self.column(t.Gather(of=lists, path=path), FIELD + 1), nested=True)
+            if part.term.path and self._was_walked(part, listing):
+                pairs = t.applying("nested", lists, *(t.Constant(value=key) for key in path[1:-1]))
+                self._add_listing(self.column(pairs, FIELD + 2), nested=True)
+
+    def _was_walked(self, lists: Column, listing: Listing) -> bool:
+        """Whether calls took values from several of the elements within `lists`, in one case."""
+        taken = Counter(
+            owner
+            for owner, own in zip(listing.owners, lists.values, strict=True)
+            for inner in (is_seen(own) and elements_of(own)) or ()
+            if any(v and loose(v) in self.cases[owner].passed for _, v in parts_of(inner))
+        )
+        return max(taken.values(), default=0) > 1
 
     def _add_loop(self, step: Step, bits: float) -> None:
         """What a loop found out about each element becomes a part of that element."""

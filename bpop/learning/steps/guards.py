@@ -18,6 +18,7 @@ from bpop.learning.search.elimination import by_elimination
 from bpop.learning.search.rules import (
     Fit,
     Temper,
+    amended,
     best_rule,
     cause_of,
     is_exact,
@@ -49,6 +50,8 @@ def guard_read(step: Step, facts: Facts) -> None:
     step.possible = t.all_of(*given)
     yes, no = _evidence(step, facts, given)
     no &= mask_of(all(call.action != step.tool for call in case.calls) for case in facts.cases)
+    if step.loop:  # a walk over no elements spares itself
+        no &= mask_of(read(step.loop.over, known) != [] for known in facts.known)
     if no and (step.share or not any(other.tool == step.tool for other in facts.steps.values())):
         fit = best_rule(reasons_for_read(step, yes, no, facts), yes, no, most=1)
         if (
@@ -151,19 +154,14 @@ class Guards:
         if cause := cause_of(atoms, fit.wrong & yes, fit.false & no):
             self._freshness.adopt(cause.condition, _columns(cause))
             condition = t.Or(of=(condition, t.And(of=(cause.condition, _question(step)))))
-        if shortcut := self._shortcut(atoms, yes & ~fit.true & ~fit.false, no):
-            condition = t.Or(of=(shortcut, condition))
+        # An agent that wrote without looking may have known enough. Then so does the plan.
+        shortcut = best_rule(atoms, yes & ~fit.true & ~fit.false, no, most=2)
+        if shortcut and is_exact(shortcut, self._facts.scope.bar):
+            self._freshness.adopt(shortcut.condition, _columns(shortcut))
+            condition = amended(condition, t.Or, shortcut)
         self._adopt(step, condition, fit)
         self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
         self._gate(step, atoms, yes, no & ~fit.true & ~fit.false)
-
-    def _shortcut(self, atoms: list[Atom], unseen: int, no: int) -> t.Condition | None:
-        """An agent that wrote without looking may have known enough. Then so does the plan."""
-        cause = best_rule(atoms, unseen, no, most=2)
-        if not cause or not is_exact(cause, self._facts.scope.bar):
-            return None
-        self._freshness.adopt(cause.condition, _columns(cause))
-        return cause.condition
 
     def _gate(self, step: Step, atoms: list[Atom], yes: int, unseen: int) -> None:
         """An agent that did not look may have had a reason to stop sooner. Then so has the plan."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from bpop.learning.search.columns import UNKNOWN
 from bpop.learning.search.found import Found
+from bpop.learning.search.lists import Walk
 from bpop.learning.search.score import stems
 from bpop.learning.search.target import Target
 from bpop.learning.search.values import Search
@@ -85,8 +86,13 @@ def bind(step: Step, facts: Facts) -> None:
 def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, Found] | None:
     """One call for each element of a list, if every argument that varies follows from it."""
     idle = [row for row, case in enumerate(facts.cases) if case.solved and row not in items]
-    if not (walk := search.lists.walk(items, [] if step.reads else idle, reads=step.reads)):
-        return None
+    walks = search.lists.walks(items, [] if step.reads else idle, reads=step.reads)
+    return next(filter(None, (_along(own, step, items, search, facts) for own in walks)), None)
+
+
+def _along(
+    walk: Walk, step: Step, items: Items, search: Search, facts: Facts
+) -> dict[str, Found] | None:
     found = replace(search, scope=walk.inside).fields(walk.items)
     if step.repeated:  # what is the same for all elements may be picked from another list
         firsts = [items[row][0] if row in items else {} for row in range(len(facts.cases))]
