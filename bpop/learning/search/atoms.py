@@ -143,6 +143,12 @@ class Atoms:
                 for a in test(groups[key], bits, make, text=text)
                 if not (self._mend and a.negated)
             )
+        for keys in self._subsets(groups) if closed and not (self._mend or column.holes) else ():
+            inside, outside = (
+                [v for k, v in values.items() if (k in keys) == own] for own in (1, 0)
+            )
+            make = partial(t.Among, of=term, values=tuple(inside), others=tuple(outside))
+            yield from test(sum(groups[key] for key in keys), len(values), make)
         parts: dict[Any, int] = defaultdict(int)
         names = len(values) > MAX_CATEGORIES and all(str(own).istitle() for own in values.values())
         for key, value in values.items() if not (column.holes or names) else ():
@@ -152,6 +158,11 @@ class Atoms:
         for part in telling:
             make = partial(t.Contains, whole=term, part=t.Constant(value=part))
             yield from test(parts[part], math.log2(len(telling)) + OPERATION, make, text=str(part))
+
+    def _subsets(self, groups: dict[Any, int]) -> set[frozenset[Any]]:
+        """The categories in which each outcome was seen, if a test of one cannot say that."""
+        sides = (frozenset(k for k in groups if groups[k] & own) for own in (self._yes, self._no))
+        return {own for own in sides if 1 < len(own) < len(groups) - 1}
 
     def _thresholds(self, column: Column, sizes: dict[Any, int]) -> Iterator[Atom]:
         sizes = {size: rows for size, rows in sizes.items() if size is not None and size == size}
@@ -218,6 +229,8 @@ class Atoms:
         stated = isinstance(other.term, t.Slot) and bool(other.holes & self._scope.naming)
         if stated and other.kind == "number":
             yield from self._stated_limits(column, other)
+        if column.kind == "list" and other.is_label and _reads_element(column):
+            column, other = other, column
         if not (column.is_label and (other.is_label or other.kind == "list")):
             return
         listed = other.kind == "list"

@@ -214,10 +214,11 @@ class Selection:
         scope, listing = self._scope, self.listing
         rows = [*members(self.yes)][:WITNESSES] + [*members(self.no)][:WITNESSES]
         named = {
-            loose(part.values[row])
+            loose(value)
             for part in (*listing.parts, *domains(listing.parts))
-            for row in rows
-            if is_seen(part.values[row])
+            for own in (part.values[row] for row in rows)
+            for value in (own if isinstance(own, list) else [own])
+            if is_seen(value)
         }
         others = [c for c in scope.columns if not c.steps]
         results = [c for c in scope.columns if c.steps and not isinstance(c, Picked)]

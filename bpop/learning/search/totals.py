@@ -89,7 +89,7 @@ def _totals(scope: Scope, listing: Listing) -> Iterator[Pool]:
 
 def _sieves(scope: Scope, listing: Listing, beside: Sequence[Column]) -> list[Sieve]:
     """The cheapest filter for each set of elements that some filter lets through."""
-    parts = [p for p in listing.parts if p.kind in ("flag", "text", "moment") or p.absent]
+    parts = [p for p in listing.parts if p.kind in ("flag", "text", "moment", "number") or p.absent]
     alike: dict[int, list[Atom]] = defaultdict(list)
     maker = Atoms(scope, 0, 0, "")
     known = (atom for own in listing.filters for atom in maker.tests(own) if not atom.negated)

@@ -164,9 +164,7 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
     parts = [
         part
         for part in listing.parts
-        if readable.issuperset(part.steps)
-        and part.kind != "number"
-        and 5 * part.values.count(UNKNOWN) < len(part.values)
+        if readable.issuperset(part.steps) and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
     others = [c for c in facts.scope.columns if not c.steps or c.kind == "list"]
     others = [c for c in others if readable.issuperset(c.steps) and c.term != listing.whole.term]
