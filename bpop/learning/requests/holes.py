@@ -82,7 +82,7 @@ class Value:
         inner = (
             text for request, text in self.texts.items() if not request.lstrip().startswith(text)
         )
-        if self.family == "choice":
+        if self.family in ("choice", "option"):
             return False
         named = bool(self.roles) and any(text.istitle() for text in inner)
         return named or any(
@@ -206,6 +206,8 @@ def _likeness(one: Value, other: Value) -> float:
     both = sum(one.roles[role] * other.roles[role] for role in other.roles)
     cosine = both / (math.hypot(*one.roles.values()) * math.hypot(*other.roles.values()) or 1)
     shared = bool(one.distinct & other.distinct or one.surroundings & other.surroundings)
+    if "option" in (one.family, other.family):
+        return float(one.distinct == other.distinct)
     if one.name or other.name:  # a line of a form, against another label or a part of a sentence
         kinds = {own.kind.replace("line", "words") for own in (one, other)}
         dated = kinds == {"date"} and not (one.name and other.name)
@@ -214,7 +216,7 @@ def _likeness(one: Value, other: Value) -> float:
         textual = {one.family, other.family} <= {"name", "quote", "choice"}
         return cosine + shared if textual and (shared or cosine > 0.5) else 0.0
     typed = one.family not in ("name", "choice") or one.kind == other.kind == "code"
-    return 3 * cosine + shared / 2 + typed / 10
+    return 8 * cosine + shared / 2 + typed / 10
 
 
 def _by_parameter(templates: Sequence[Template]) -> list[Value]:
@@ -237,6 +239,11 @@ def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
         plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
         timely = value.kind in ("date", "time", "duration")
         verbatim = not timely or all(map(is_moment, value.texts.values()))
+        plain = (
+            "_".join(min(value.distinct).replace("n t ", "nt ").split()[:4])
+            if plain == "option"
+            else plain
+        )
         stem = value.name or (verbatim and (value.parameter or field)) or plain
         stem = re.sub(r"[^\w.-]+", "_", stem)
         name = next(

@@ -6,7 +6,7 @@ case; or if it is a value in other requests.
 """
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 from bpop.learning.cases import Case
 from bpop.learning.search.prose import PROSE
 from bpop.plan.functions import words_in
-from bpop.plan.values import name_of, parts_of
+from bpop.plan.values import is_code, name_of, parts_of
 from bpop.plan.wordings import (
     BREAK,
     FUNCTION_WORDS,
@@ -25,6 +25,7 @@ from bpop.plan.wordings import (
     essential,
 )
 from bpop.privacy.redact import MASK, Redactor
+from bpop.traces.model import Call
 
 MAX_TOKENS = 1_000  # of a request that are looked at; a longer one has no wording
 MAX_RUNS = 20  # of one request
@@ -71,6 +72,7 @@ class Marker:
             for call in run.calls:
                 self._note(call.action, dict(call.params or {}), run.status == "success")
                 self._note("", call.result if run.status == "success" else None, True)
+            self._follow(run.calls if run.status == "success" else ())
         self._typed = list(self._typed_spans())
 
     def items(self, vocabulary: Collection[str] = ()) -> list[Item]:
@@ -136,6 +138,22 @@ class Marker:
                     self._shown.add(words)
             if tool and not stated:
                 self._within.add((f" {words_in(str(part))} ", role))
+
+    def _follow(self, calls: Sequence[Call]) -> None:
+        """A value that is looked up also plays the part of the ids that the lookup gives.
+
+        That tells the two apart in "Close A as a duplicate of B" and "Keep B and close A".
+        """
+        origins: dict[str, set[str]] = defaultdict(set)
+        for call in calls:
+            passed = [(name_of(path), own) for path, own in parts_of(dict(call.params or {}))]
+            for name, value in passed:
+                words = origins.get(value, ()) if isinstance(value, str) else ()
+                self._within |= {(own, (call.action, name)) for own in words if len(words) == 1}
+            stated = {f" {words_in(own)} " for _, own in passed if isinstance(own, str)}
+            stated = {own for own in stated if own.strip() and own in self._words}
+            for code in (own for _, own in parts_of(call.result) if stated and is_code(own)):
+                origins[code] |= stated
 
     def _phrase_end(self, at: int, firm: Collection[int], vocabulary: Collection[str]) -> int:
         """Of the longest known value that starts at `at`, if any."""

@@ -269,7 +269,26 @@ def with_shared_holes(templates: Sequence[Template]) -> list[Template]:
             ):
                 template = _with_hole(template, at, at + 1, "name")
         found.append(template)
-    return found
+    return [_with_option(template, found) for template in found]
+
+
+def _with_option(template: Template, others: Sequence[Template]) -> Template:
+    """Words that another template does without are an option, such as "Don't notify them"."""
+    for shorter in (own for own in others if len(own.cases) > 1 < len(template.cases)):
+        if (
+            1
+            < (extra := len(template.keys) - len(shorter.keys))
+            < len(shorter.keys) + MAX_DIFFERENCE
+        ):
+            pairs = enumerate(zip(template.keys, shorter.keys, strict=False))
+            start = next((at for at, (one, other) in pairs if one != other), len(shorter.keys))
+            end = start + extra
+            plain = QUOTE not in template.keys[start:end] and not any(
+                start <= at < end for at in template.holes
+            )
+            if plain and template.keys[end:] == shorter.keys[start:]:
+                return _with_hole(template, start, end, "option")
+    return template
 
 
 def _with_hole(template: Template, start: int, end: int, kind: str) -> Template:

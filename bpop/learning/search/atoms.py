@@ -91,7 +91,8 @@ class Atoms:
 
     def simple(self, columns: Sequence[Column]) -> list[Atom]:
         """Those that test one field, or one value of the request."""
-        plain = (c for c in columns if c.steps or (isinstance(c.term, t.Slot) and not c.opaque))
+        stated = t.Slot | t.Given
+        plain = (c for c in columns if c.steps or (isinstance(c.term, stated) and not c.opaque))
         return [atom for c in plain if c.seen and not is_private(c) for atom in self.tests(c)]
 
     def tests(self, column: Column) -> Iterator[Atom]:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from bpop.learning.cases import Case
-from bpop.learning.search.columns import Scope
+from bpop.learning.search.columns import Column, Scope
 from bpop.learning.search.picks import Picked
 from bpop.learning.search.rules import joined
 from bpop.learning.search.score import (
@@ -58,25 +58,29 @@ def with_rivals(scope: Scope, target: Target, best: Scored, scored: Sequence[Sco
         if not (isinstance(column.term, t.Slot) and isinstance(own.column.term, t.Constant))
     }
     rivals = list(close.values())[: 1 + MAX_RIVALS]
-    found = Found(joined(t.Agreed, [own.term for own in rivals]), best.bits)
+    terms = [_spelled(own, target, best.right) for own in rivals]
+    found = Found(joined(t.Agreed, terms), best.bits)
     if isinstance(column, Picked) and column.listing:
         picks = [
             own.term for own in rivals if isinstance(own, Picked) and own.listing is column.listing
         ]
         if all(case.now is None for case in scope.cases) and (upcoming := _next_instead(column)):
             picks += upcoming
-            found.source = joined(t.Agreed, [*(own.term for own in rivals), *upcoming])
+            found.source = joined(t.Agreed, [*terms, *upcoming])
         known = any(column.term is own.term for own in scope.columns)
         found.picks = [] if known else [replace(column, term=joined(t.Agreed, picks))]
         found.requires = [] if column.in_front else column.listing.uncut
-    pairs = [(column.values[row], target.values[row]) for row in members(best.right)]
-    for spelling in (
-        ("lower", "upper", "capitalize", "title") if any(a != b for a, b in pairs) else ()
-    ):
-        if all(isinstance(own, str) and VALUES[spelling](own) == wanted for own, wanted in pairs):
-            found.source = t.applying(spelling, found.source)
-            break
     return found
+
+
+def _spelled(column: Column, target: Target, rows: int) -> t.Source:
+    """In the letter case of the target."""
+    pairs = [(column.values[row], target.values[row]) for row in members(rows)]
+    differs = any(own != wanted for own, wanted in pairs)
+    for spelling in ("lower", "upper", "capitalize", "title") if differs else ():
+        if all(isinstance(own, str) and VALUES[spelling](own) == wanted for own, wanted in pairs):
+            return t.applying(spelling, column.term)
+    return cast(t.Source, column.term)
 
 
 def _next_instead(column: Picked) -> list[t.Source]:

@@ -8,21 +8,24 @@ threshold from its neighbours, the condition says so, and a run that falls in be
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from heapq import nsmallest
 from itertools import combinations, islice
 from typing import Any, Literal, NamedTuple
 
 from bpop.learning.search.atoms import Atom
+from bpop.learning.search.columns import Column
 from bpop.learning.search.score import (
     MARGIN,
     MAX_RIVALS,
     OPERATION,
     chance_bits,
+    mask_of,
     members,
     slip_bits,
 )
 from bpop.plan import terms as t
-from bpop.plan.values import magnitude
+from bpop.plan.values import identity, magnitude
 
 BEAM = 6
 BARRED = 1e6  # the bits of a rule that does not meet its aim, which may yet grow into one that does
@@ -256,15 +259,40 @@ class _Search:
         def agreed(atom: Atom) -> t.Condition:
             alike = twins_of(atom, self._twins[self._signature(atom)]) if twins else [atom]
             self.used += alike
-            return joined(t.Agree, [self._widened(own, atom, clauses) for own in alike])
+            return joined(
+                t.Agree, [self._widened(own, atom, clauses, shown[atom]) for own in alike]
+            )
 
+        shown = self._shown(clauses) if twins else defaultdict(lambda: -1)
         return joined(t.Or, [t.all_of(*map(agreed, clause)) for clause in clauses])
 
     def _signature(self, atom: Atom) -> tuple[int, int]:
         return atom.true & (self._yes | self._no), atom.false & (self._yes | self._no)
 
-    def _widened(self, atom: Atom, chosen: Atom, clauses: Clauses) -> t.Condition:
-        """A threshold is known only to lie between the nearest cases that it decides."""
+    def _shown(self, clauses: Clauses) -> dict[Atom, int]:
+        """For each atom, the cases that need its verdict.
+
+        Where either of two would do, the later one gives up the category and the earlier keeps it.
+        """
+        rows, shown = self._yes | self._no, dict[Atom, int]()
+        for atom in reversed([atom for clause in clauses for atom in clause]):
+            (true, false), (still_true, still_false) = _verdicts(clauses), _verdicts(clauses, atom)
+            shown[atom] = shown.get(atom, 0) | rows & (true & ~still_true | false & ~still_false)
+            if isinstance(atom.make(), t.Among):
+                known = _alike(atom.columns[0], shown[atom]) | atom.columns[0].absent
+                less = replace(atom, true=atom.true & known, false=atom.false & known)
+                clauses = tuple(tuple(less if own is atom else own for own in c) for c in clauses)
+        return shown
+
+    def _widened(self, atom: Atom, chosen: Atom, clauses: Clauses, shown: int) -> t.Condition:
+        """A threshold is known only to lie between the nearest cases that it decides, and a
+        category only if it has decided a case."""
+        if isinstance(test := atom.make(), t.Among) and shown >= 0:
+            met = [atom.columns[0].values[row] for row in members(shown)]
+            values, others = (
+                tuple(v for v in own if v in met) or own for own in (test.values, test.others)
+            )
+            return atom.condition(t.Among(of=test.of, values=values, others=others))
         if atom.cut is None:
             return atom.condition()
         as_true, as_false = (_verdicts(clauses, chosen, forced) for forced in ((-1, 0), (0, -1)))
@@ -329,6 +357,12 @@ def _verdicts(
             all_true, any_false = all_true & own[0], any_false | own[1]
         true, false = true | all_true, false & any_false
     return true, false
+
+
+def _alike(column: Column, rows: int) -> int:
+    """All the rows that have a value which one of `rows` has."""
+    values = {identity(column.values[row]) for row in members(rows)}
+    return mask_of(identity(value) in values for value in column.values)
 
 
 def _subject(atom: Atom) -> object:

@@ -150,6 +150,8 @@ class Search:
             yield from grammar.shifts(scope, values)
         elif all(type(v) in (int, float) and magnitude(v) == v for v in target.seen):
             yield from arithmetic(scope, values)
+            spelled = [str(value) if is_seen(value) else value for value in values]
+            yield from (applied("number", own, bits=0) for own in grammar.excerpts(scope, spelled))
         elif all(isinstance(v, str) and _AMOUNT.fullmatch(v) for v in target.seen):
             amounts = arithmetic(scope, [float(v) if is_seen(v) else v for v in values])
             yield from (

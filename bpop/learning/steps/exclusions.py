@@ -1,15 +1,40 @@
-"""Two writes whose reasons never met in the logs: what would the agent do with both?
+"""Reasons that never met in the logs: what would the agent do with both?
 
-It might make both, or let one overrule the other. No case says, so a run that has both hands back.
+It might act on both, or let one overrule the other. No case says, so such a run hands back.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 from bpop.learning.search.columns import read
+from bpop.learning.search.rules import Fit
+from bpop.learning.search.score import members
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, ancestors
 from bpop.plan import terms as t
+
+
+def as_logged(fit: Fit, yes: int) -> Iterator[t.Condition]:
+    """A category that a guard tests must be one in which the write was made."""
+    tests = [node for node in t.walk(fit.condition) if isinstance(node, t.Among)]
+    columns = {column for atom in fit.atoms for column in atom.columns}
+    for test in tests:
+        own = next((column for column in columns if column.term == test.of), None)
+        made = [own.values[row] for row in members(yes)] if own else []
+        unmet = tuple(value for value in (*test.values, *test.others) if value not in made)
+        met = tuple(value for value in (*test.values, *test.others) if value in made)
+        implied = _confines(fit.condition, test.of, met)
+        if met and unmet and all(value in met for value in made) and not implied:
+            yield t.Among(
+                of=test.of, values=tuple(sorted(met, key=str)), others=tuple(sorted(unmet, key=str))
+            )
+
+
+def _confines(condition: t.Condition, source: t.Source, values: Sequence[object]) -> bool:
+    if isinstance(condition, t.Agree | t.And):
+        return any(_confines(part, source, values) for part in condition.of)
+    same = isinstance(condition, t.Among) and condition.of == source
+    return same and all(value in values for value in getattr(condition, "values", ()))
 
 
 def keep_apart(writes: Sequence[Step], facts: Facts) -> None:

@@ -101,6 +101,9 @@ class Facts:
             )
             opaque = value.is_personal or value.kind not in ("words", "number", "line")
             hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
+            if value.family == "option":
+                self.add_columns([self.column(t.Given(of=slot), STATED, " ".join(value.distinct))])
+                continue
             readings = list(grammar.readings(hole, value.kind, now, today))
             # That "10:30" could be passed as it stands says nothing of "3:30".
             hole.bits += UNLIKELY * (value.kind in ("date", "time") and bool(readings))

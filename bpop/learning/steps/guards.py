@@ -34,6 +34,7 @@ from bpop.learning.search.score import (
     slip_bits,
     stems,
 )
+from bpop.learning.steps.exclusions import as_logged
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.reasons import reasons_for_read, reasons_for_write
@@ -160,6 +161,7 @@ class Guards:
             self._freshness.adopt(shortcut.condition, _columns(shortcut))
             condition = amended(condition, t.Or, shortcut)
         self._adopt(step, condition, fit)
+        step.requires = t.all_of(step.requires, *as_logged(fit, yes))
         self._avoid(step, atoms, fit.wrong & no, fit.true & yes)
         self._gate(step, atoms, yes, no & ~fit.true & ~fit.false)
 
@@ -268,9 +270,10 @@ def _context(step: Step, facts: Facts) -> list[t.Condition]:
     needs: list[t.Condition] = [t.Ran(action=name) for name in feeding]
     if step.reads:
         needs += [t.Given(of=node) for node in nodes if isinstance(node, t.Slot) and node.contexts]
-        needs += [
-            t.Exists(of=source) for source in step.inputs.values() if isinstance(source, t.Pick)
-        ]
+        for source in step.inputs.values():
+            rivals = source.of if isinstance(source, t.Agreed) else [source]
+            needs += [t.Exists(of=own) for own in rivals if isinstance(own, t.Pick | t.Output)]
+            needs += [t.Not(of=t.Empty(of=source))] * isinstance(source, t.Pick | t.Output)
     else:  # to act on each of no elements is to do nothing, in one call as in a loop
         lists = (source for source in step.inputs.values() if isinstance(source, t.Each))
         needs += [t.Not(of=t.Empty(of=source)) for source in lists]

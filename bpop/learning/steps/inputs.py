@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bpop.learning.search.columns import UNKNOWN
+from bpop.learning.search.atoms import Atoms
+from bpop.learning.search.columns import UNKNOWN, read
 from bpop.learning.search.found import Found
 from bpop.learning.search.lists import Walk
+from bpop.learning.search.rules import best_rule, is_exact
 from bpop.learning.search.score import stems
 from bpop.learning.search.target import Target
 from bpop.learning.search.values import Search
@@ -81,6 +83,21 @@ def bind(step: Step, facts: Facts) -> None:
             found = None
     found = found if found is not None else _asked(step, items, search, facts)
     _adopt(step, found, items, facts)
+    if not (step.reads or facts.flat):
+        step.requires = t.all_of(step.requires, _where_shown(step, items, facts))
+
+
+def _where_shown(step: Step, items: Items, facts: Facts) -> t.Condition | None:
+    """Agents that wrote without the reads behind the arguments may have taken another route to the
+    same facts. But if a rule says when they did, they were after other facts."""
+    source = step.loop.over if step.loop else t.Record(fields=step.inputs)
+    unread = sum(1 << row for row in items if read(source, facts.known[row]) is UNKNOWN)
+    if unread.bit_count() < 2 or facts.stated.free_form:
+        return None
+    shown = sum(1 << row for row in items) & ~unread
+    others = [c for c in facts.scope.columns if not {*c.steps} & {*t.steps_read(source)[-1:]}]
+    fit = best_rule(Atoms(facts.scope, shown, unread, "").simple(others), shown, unread, most=2)
+    return fit.condition if fit and is_exact(fit, facts.scope.bar) else None
 
 
 def _walked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, Found] | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
 from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, is_seen
+from bpop.learning.search.grammar import cheapest
 from bpop.learning.search.rules import (
     joined,
 )
@@ -167,6 +168,7 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
         if readable.issuperset(part.steps) and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
     others = [c for c in facts.scope.columns if not c.steps or c.kind == "list"]
+    others += cheapest((c for c in facts.scope.columns if c.steps and not c.is_steady), "text")
     others = [c for c in others if readable.issuperset(c.steps) and c.term != listing.whole.term]
     beside = [column.at(listing.owners) for column in others]
     rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
@@ -180,11 +182,9 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
             atom.bits + listing.whole.bits - FIELD + OPERATION,
             (replace(listing.whole, name=atom.columns[0].name),),
         )
-        if ABSENT not in listing.whole.values:
-            yield from (
-                Atom(none, some, bits, whole, make),
-                Atom(some, none, bits, whole, make, negated=True),
-            )
+        absent = listing.whole.absent
+        yield Atom(none, some | absent, bits + bool(absent), whole, make)
+        yield Atom(some, none | absent, bits + bool(absent), whole, make, negated=True)
 
 
 def _no_element(listing: Listing, atom: Atom) -> t.Condition:

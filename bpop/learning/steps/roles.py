@@ -6,7 +6,7 @@ recurring way to call a read is a step, and the plan keeps those that its writes
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -158,6 +158,8 @@ class Roles:
         """The commonest way to call `tool` among `seeds`, and all its calls that are made so."""
         places = list(self._free[tool])
         names = self._commonest({place: [tuple(self._params(place))] for place in seeds})
+        places = [place for place in places if self._may_pass(place, names)]
+        seeds = [place for place in seeds if self._may_pass(place, names)]
         if (
             not self._reads(tool)
             and tool not in self._regular
@@ -175,6 +177,11 @@ class Roles:
             labels[name] = label[1]
             places = [p for p in places if not label[1] or label[1] in self._labels_of(p, name)]
         return places, labels
+
+    def _may_pass(self, place: Place, names: Collection[str]) -> bool:
+        """A call may leave some parameters out, or add some. One that does both is another step."""
+        own = self._params(place).keys()
+        return own <= {*names} or own >= {*names}
 
     def _key(self, places: list[Place], names: Sequence[str]) -> str:
         """The parameter that a write runs through a list with, if any."""
@@ -280,6 +287,7 @@ class Roles:
                 p
                 for p in self._free[tool]
                 if all(own in self._labels_of(p, name) for name, own in fixed.items())
+                if self._may_pass(p, self._params(places[0]))
             )
             rest = {
                 row: own for row, own in _by_case(others).items() if repeated or row not in calls
