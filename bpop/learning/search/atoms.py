@@ -206,6 +206,8 @@ class Atoms:
             own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
             theirs = grammar.cheapest(others, kind)
             for one, other in (*combinations(own, 2), *product(own, theirs)):
+                if one.unit == other.unit == "days" and one.name == other.name:
+                    continue  # one age, by the day and by the hour
                 a, b = one.sizes, other.sizes
                 if kind == "moment" and any(len(c.seen[0] or "") == 10 for c in (one, other)):
                     a, b = np.floor(a), np.floor(b)

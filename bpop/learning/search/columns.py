@@ -267,7 +267,7 @@ class Scope:
 
     def add(self, *columns: Column) -> None:
         self.columns += columns
-        for column in columns:
+        for column in (own for own in columns if not t.is_condition(own.term)):
             for case, index, value in zip(self.cases, self._index, column.values, strict=True):
                 small = is_seen(value) and not (isinstance(value, dict | list) and len(value) > 100)
                 if small and (key := loose(value)) in case.passed:

@@ -105,7 +105,7 @@ def inner_parts(listing: Listing, lists: Column, scope: Scope) -> Iterator[Colum
     """Of each element's own list, the parts of the one that a label or the request singles out.
 
     Such are a machine's tag named Owner, and the reply of one guest of a meeting. Then, for each
-    label, whether none has it.
+    label, how many have it.
     """
     inner = Listing(replace(lists, values=[UNCLEAR if v is None else v for v in lists.values]))
     inside = Scope([scope.cases[owner] for owner in listing.owners], scope.redact)
@@ -117,13 +117,11 @@ def inner_parts(listing: Listing, lists: Column, scope: Scope) -> Iterator[Colum
     labels = [part for part in inner.parts if part.kind in ("text", "flag")]
     atoms = sorted(Atoms(inside, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
     for atom in atoms[:MAX_CATEGORIES]:
-        none = t.Empty(of=t.Each(over=lists.term, where=atom.condition(), make=t.Item()))
-        some = {inner.owners[row] for row in members(atom.true)}
-        values = [
-            row not in some if is_seen(v) else UNCLEAR if v is ABSENT else v
-            for row, v in enumerate(inner.whole.values)
-        ]
-        yield Column(none, values, atom.bits + OPERATION, atom.columns[0].name, steps=lists.steps)
+        each = t.Each(over=lists.term, where=atom.condition(), make=t.Item())
+        counts = Counter(inner.owners[row] for row in members(atom.true))
+        values = [counts[row] if is_seen(v) else v for row, v in enumerate(inner.whole.values)]
+        name, bits = atom.columns[0].name, atom.bits + OPERATION
+        yield Column(t.applying("count", each), values, bits, name, steps=lists.steps)
 
 
 def joined_elements(scope: Scope, step: str) -> Iterator[Picked]:

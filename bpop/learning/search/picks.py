@@ -11,6 +11,8 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bpop.learning.search.atoms import Atom, Atoms
 from bpop.learning.search.columns import (
     ABSENT,
@@ -158,10 +160,11 @@ class Selection:
         yield from simple
 
     def _best_of_the_fit(self, taken: Mapping[int, int]) -> Iterator[Picked]:
-        """The least or the most of what passes a rule, which rules out all that would beat it."""
+        """The least, most or first that passes a rule, which rules out all that would beat it."""
         (where, true), listing = self._asked, self.listing
-        for measure, end in product(self._measures, ("least", "most")):
-            sizes = measure.sizes * (1 if end == "least" else -1)
+        for measure, end in (*product(self._measures, ("least", "most")), (None, "first")):
+            sizes = measure.sizes if measure else np.arange(len(listing.elements))
+            sizes = -sizes if end == "most" else sizes
             rivals = (
                 row
                 for case, own in taken.items()
@@ -173,7 +176,8 @@ class Selection:
             )
             if fit and fit.saved > self._scope.bar:
                 rows = {*members(true & ~fit.excluded & ((1 << len(listing.elements)) - 1))}
-                bits = fit.length + OPERATION + math.log2(len(self._measures))
+                bits = fit.length + OPERATION
+                bits += math.log2(len(self._measures)) if measure else UNLIKELY
                 yield self._pick(t.all_of(where, fit.condition), rows, bits, end, measure)
 
     @cached_property

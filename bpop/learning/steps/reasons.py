@@ -91,7 +91,7 @@ def reasons_for_write(
     maker = Atoms(facts.scope, yes, no, about, mend, _confirmation(step) * mend)
     atoms = _without_proxies(maker.of(columns), facts)
     for listing in (own for own in facts.scope.listings if readable.issuperset(own.whole.steps)):
-        atoms += _some_element(listing, facts, readable, about)
+        atoms += () if listing.lookup else _some_element(listing, facts, readable, about)
     atoms += _as_before(step, columns, yes, no, facts, maker) if mend else []
     before = readable.intersection(earlier)
     listings = [own for own in facts.scope.listings if before.issuperset(own.steps)]
@@ -168,7 +168,8 @@ def _some_element(listing: Listing, facts: Facts, readable: set[str], about: str
         if readable.issuperset(part.steps) and 5 * part.values.count(UNKNOWN) < len(part.values)
     ]
     others = [c for c in facts.scope.columns if not c.steps or c.kind == "list"]
-    others += cheapest((c for c in facts.scope.columns if c.steps and not c.is_steady), "text")
+    foreign = (c for c in facts.scope.columns if c.steps and listing.steps.isdisjoint(c.steps))
+    others += cheapest((c for c in foreign if not c.is_steady), "text")
     others = [c for c in others if readable.issuperset(c.steps) and c.term != listing.whole.term]
     beside = [column.at(listing.owners) for column in others]
     rows = {case: sum(1 << row for row in own) for case, own in listing.rows.items()}
