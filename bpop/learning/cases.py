@@ -16,6 +16,7 @@ from typing import Any, Self
 
 from bpop.learning.conventions import Conventions
 from bpop.learning.options import Options
+from bpop.plan import commands
 from bpop.plan.values import is_code, loose, parts_of
 from bpop.privacy.redact import Redactor
 from bpop.traces.concurrency import finished_before, spans_of
@@ -159,6 +160,21 @@ class Corpus:
     @property
     def solved(self) -> list[Case]:
         return [case for case in self.cases if case.solved]
+
+    @cached_property
+    def lookups(self) -> set[str]:
+        """The tools that count as writes, although agents used them as they do reads.
+
+        A successful run made one call twice, or every call gave a list.
+        """
+        calls = [(case, at) for case in self.solved for at in range(len(case.calls))]
+        twice = {case.calls[at].action for case, at in calls if case.positions[case.keys[at]][1:]}
+        listing: dict[str, bool] = {}
+        for call in (case.calls[at] for case, at in calls):
+            lists = (isinstance(part, list) for _, part in parts_of(call.result, lists="whole"))
+            listing[call.action] = listing.get(call.action, True) and any(lists)
+        found = twice | {tool for tool in listing if listing[tool]}
+        return {own for own in found if self.effects.is_doubtful(own) and not commands.verb_of(own)}
 
     def only(self, cases: Sequence[Case]) -> Self:
         return replace(self, cases=list(cases), notes=[])

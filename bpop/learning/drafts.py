@@ -19,7 +19,6 @@ from bpop.learning.warnings import (
     input_notes,
     left_out_note,
     support_of,
-    suspected_reads,
     warnings_of,
 )
 from bpop.traces.model import Traces, counted
@@ -119,7 +118,7 @@ def procedure_from(learned: Learned, options: Options) -> Procedure:
         "conversations": conversations,
         "reads": sorted({step.tool for step in (*steps, *learned.left_out) if step.reads}),
         "guessed": sorted({s.tool for s in steps if s.reads and corpus.effects.is_guess(s.tool)}),
-        "lookups": sorted(suspected_reads(corpus)),
+        "lookups": sorted(corpus.lookups),
         "prose": [f"{name}.{own}" for name, step in named.items() for own in step.prose],
         "support": {name: support_of(own) for name, own in tallies.items() if own},
         "warnings": list(warnings_of(steps, learned.left_out)),

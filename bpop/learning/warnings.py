@@ -4,14 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bpop.learning.cases import Corpus
 from bpop.learning.steps.step import Step, Tally
-from bpop.plan import commands
 from bpop.plan import terms as t
 from bpop.plan.constants import Fixed, constants_of
 from bpop.plan.dates import is_moment
 from bpop.plan.model import Knowledge
-from bpop.plan.values import is_code, parts_of
+from bpop.plan.values import is_code
 from bpop.privacy.sensitive import is_identifier, personal_kind
 from bpop.traces.model import counted, listed
 from bpop.traces.selection import Selection
@@ -128,16 +126,3 @@ def _with_share(step: Step) -> str:
 def _compares_with_a_date(rule: t.Rule) -> bool:
     sides = (side for node in t.walk(rule) if isinstance(node, t.Less) for side in t.children(node))
     return any(isinstance(side, t.Constant) and is_moment(side.value) for side in sides)
-
-
-def suspected_reads(corpus: Corpus) -> set[str]:
-    """The tools that count as writes, although agents used them as they do reads: a successful run
-    made one call twice, or every call gave a list."""
-    calls = [(case, at) for case in corpus.solved for at in range(len(case.calls))]
-    twice = {case.calls[at].action for case, at in calls if case.positions[case.keys[at]][1:]}
-    listing: dict[str, bool] = {}
-    for call in (case.calls[at] for case, at in calls):
-        lists = (isinstance(part, list) for _, part in parts_of(call.result, lists="whole"))
-        listing[call.action] = listing.get(call.action, True) and any(lists)
-    found = twice | {tool for tool in listing if listing[tool]}
-    return {own for own in found if corpus.effects.is_doubtful(own) and not commands.verb_of(own)}

@@ -206,8 +206,9 @@ class Atoms:
             own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
             theirs = grammar.cheapest(others, kind)
             for one, other in (*combinations(own, 2), *product(own, theirs)):
-                if one.unit == other.unit == "days" and one.name == other.name:
-                    continue  # one age, by the day and by the hour
+                units = {one.unit, other.unit}
+                if units == {"count", "days"} or (units == {"days"} and one.name == other.name):
+                    continue  # they measure different things, or are one age by two clocks
                 a, b = one.sizes, other.sizes
                 if kind == "moment" and any(len(c.seen[0] or "") == 10 for c in (one, other)):
                     a, b = np.floor(a), np.floor(b)

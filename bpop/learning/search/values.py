@@ -190,9 +190,9 @@ class Search:
         """The best expression, if it is seldom wrong; and the best choice among several."""
         scope, size = self.scope, len(target.rows)
         for best in scored[:MAX_BRANCHES]:
-            # A copied id or text cannot be right by chance, so it is let off more.
-            fixed = isinstance(best.column.term, t.Constant)
-            allowed = RISK * size if fixed else round(2 * RISK * size - 0.25)
+            # A constant or a pick may be right by chance. A copied value is let off more.
+            guessed = isinstance(best.column.term, t.Constant) or isinstance(best.column, Picked)
+            allowed = RISK * size if guessed else round(2 * RISK * size - 0.25)
             if best.wrong.bit_count() <= allowed * (
                 not (is_prose(target) or _is_off(best, target))
             ):

@@ -136,7 +136,9 @@ class Facts:
                 known.slots.update({name: value} if is_seen(value) else {})  # type: ignore[attr-defined]
             self.add_columns([Column(nodes[name], values, FIELD - 1, name.rpartition(".")[2])])
         for pick in (pick for pick in found.picks if len(pick.values) == len(self.cases)):
-            self.add_columns(parts := siblings(pick, pick.bits))
+            self.add_columns(
+                parts := siblings(pick, min(pick.bits, FIELD + 1))
+            )  # the pick is paid for
             self.picked_for |= dict.fromkeys(parts, step.name)
 
     def add(self, step: Step) -> None:

@@ -92,6 +92,10 @@ class Guards:
         temper: Temper = (
             "bold" if mend else "strict" if rehearsed else "wary" if covered else "plain"
         )
+        # It may go with a write that was left out, but not for the lack of one.
+        gone = (self._facts.steps[name] for name in self.dropped)
+        apart = {own.name for own in gone if own.calls.keys().isdisjoint(step.calls)}
+        atoms = [atom for atom in atoms if not any(apart & {*c.steps} for c in atom.columns)]
         fit = best_rule(atoms, yes, no, temper=temper)
         bar = self._facts.scope.bar
         if not mend and (not is_exact(fit, bar) or _weighs_several(fit)):
@@ -186,7 +190,7 @@ class Guards:
         options, facts = self._options, self._facts
         others = [s for s in facts.steps.values() if not s.reads and s is not step]
         feeds = any(step.name in t.steps_read(*other.terms) for other in facts.steps.values())
-        unlike = [other for other in others if other.tool != step.tool]
+        unlike = [own for own in others if own.tool not in (step.tool, *facts.corpus.lookups)]
         alone = any(all(row not in other.calls for other in unlike) for row in members(yes))
         named = any(stems(step.tool) <= stems(case.request or "") for case in self._cases(yes))
         rivals = (other for other in others if not other.calls.keys() & step.calls.keys())

@@ -61,3 +61,26 @@ def test_a_text_may_greet_by_the_first_name():
 
     outcome = run(learn(logs(logged)), {"get_customer": {"name": "Eve Moss"}})
     assert outcome == ("success", [("send", "Hello Eve, your order has left.")])
+
+
+@pytest.mark.parametrize(("clause", "notify"), [("", True), (" Don't tell the customer.", False)])
+def test_a_clause_that_other_requests_do_without_is_an_option(clause, notify):
+    def logged(n, _):
+        request = f"Ship order A-{n}001." + " Don't tell the customer." * (n % 3 == 0)
+        return {"request": request, "calls": [call("ship", id=f"A-{n}001", notify=n % 3 > 0)]}
+
+    outcome = run(learn(logs(logged, 21)), request=f"Ship order A-9001.{clause}")
+    assert outcome == ("success", [("ship", "A-9001", notify)])
+
+
+def test_two_values_of_one_kind_are_told_apart_by_where_their_ids_go():
+    def logged(n, draw):
+        one, other = f"ENG-{n}01", f"ENG-{n}02"
+        reads = [call("get_issue", {"id": f"id-{key[:3:-1]}77"}, key=key) for key in (one, other)]
+        link = call("link", duplicate=reads[0]["result"]["id"], original=reads[1]["result"]["id"])
+        wordings = f"Mark {one} as a duplicate of {other}.", f"Keep {other} and close {one}."
+        return {"request": wordings[n % 2], "calls": [*reads, link]}
+
+    results = {"get_issue": lambda key: {"id": f"id-{key}"}}
+    outcome = run(learn(logs(logged)), results, request="Keep ENG-9001 and close ENG-9002.")
+    assert outcome == ("success", [("link", "id-ENG-9002", "id-ENG-9001")])

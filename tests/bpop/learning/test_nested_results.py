@@ -134,3 +134,34 @@ def test_two_calls_in_every_case_are_no_loop():
     writes = [("set_state", "S-9905", "closed"), ("set_state", "S-9906", "active")]
     assert outcome(logged, {"list_sprints": sprints(99, 5)}) == ("success", writes)
     assert "for item" not in Path("learned.plan").read_text()
+
+
+def test_the_first_element_that_passes_two_tests():
+    def logged(n, draw):
+        offers = [
+            {"id": f"N-{n}0{at}7", "sms": draw.random() < 0.6, "free": draw.random() < 0.6}
+            for at in range(7)
+        ]
+        fit = [own["id"] for own in offers if own["sms"] and own["free"]]
+        return [call("list_numbers", offers), *(call("buy", id=own) for own in fit[:1])]
+
+    flags = [(True, False), (False, True), (True, True), (True, True)]
+    offers = [{"id": f"N-900{at}", "sms": a, "free": b} for at, (a, b) in enumerate(flags)]
+    assert outcome(logged, {"list_numbers": offers}, 40) == ("success", [("buy", "N-9002")])
+
+
+def test_a_pick_may_be_tested_by_what_its_own_list_holds():
+    def bill(name, due, kinds):
+        return {"id": name, "due": due, "lines": [{"kind": kind} for kind in kinds]}
+
+    def logged(n, draw):
+        kinds = ["plan"] * draw.randint(1, 3) + ["overage"] * (n % 2)
+        bills = [bill(f"B-{n}01", True, kinds), bill(f"B-{n}02", False, ["plan", "overage"])]
+        return [
+            call("list_bills", draw.sample(bills, 2)),
+            call("pay", id=f"B-{n}01"),
+            *["warn"] * (n % 2),
+        ]
+
+    bills = [bill("B-9001", False, ["overage"]), bill("B-9002", True, ["plan"] * 5)]
+    assert outcome(logged, {"list_bills": bills}) == ("success", [("pay", "B-9002")])

@@ -123,3 +123,57 @@ def test_a_loop_within_a_loop_is_not_made_in_phases():
     nodes = [{"name": f"node-90{at}", "pods": [{"id": f"pod-90{at}"}]} for at in range(2)]
     outcome = run(learn(logs(logged)), {"list_nodes": nodes}, request="Reboot the cluster.")
     assert outcome == ("handed_back", [])
+
+
+def test_a_route_that_the_request_rules_out_is_not_taken():
+    def logged(n, _):
+        who = ("guests", "invitees", "attendees", "listeners", "listeners")[n % 5]
+        tool = "list_present" if n % 5 > 1 else "list_invited"
+        people = [f"P-{n}0{at}" for at in range(1 + n % 4)]
+        calls = [call(tool, [{"id": own} for own in people]), call("send", to=people)]
+        return {"request": f"Send the notes of the last meeting to the {who}.", "calls": calls}
+
+    results = {
+        "list_invited": [{"id": "P-901"}, {"id": "P-902"}],
+        "list_present": [{"id": "P-901"}],
+    }
+    plan, request = learn(logs(logged, 30)), "Send the notes of the last meeting to the {}."
+    assert run(plan, results, request=request.format("attendees"))[1] == [("send", ["P-901"])]
+    assert run(plan, results, request=request.format("guests")) == ("handed_back", [])
+
+
+def test_a_category_that_never_decided_a_case_hands_back():
+    """No order of medium risk was ever unpaid, so the logs do not say whether to charge one."""
+
+    def logged(n, _):
+        risk = ("low", "low", "high", "medium")[n % 4]
+        paid = risk == "medium" or n % 3 == 0
+        charges = ["charge"] * (risk == "low" and not paid)
+        return [call("get_order", {"risk": risk, "paid": paid}), *charges, "close"]
+
+    plan = learn(logs(logged, 48))
+    for paid, outcome in ((True, ("success", [("close",)])), (False, ("handed_back", []))):
+        assert run(plan, {"get_order": {"risk": "medium", "paid": paid}}) == outcome
+
+
+def test_a_common_write_is_not_left_out_with_a_rare_one_that_it_never_met():
+    def logged(n, draw):
+        session = {"idle": n % 2 == 0}
+        rare = n in (1, 3)
+        write = "page" if rare else "end" if session["idle"] else "cancel"
+        return ["note", call("get_session", session), write]
+
+    assert "cancel" in learn(logs(logged, 24)).actions
+
+
+def test_a_read_is_not_made_with_an_empty_argument():
+    def logged(n, _):
+        order = f"PO-{n}001" * (n % 4 > 0)
+        reads = [call("get_order", {"note": n}, id=order)] * (bool(order) and n % 5 > 0)
+        return [call("get_bill", {"order": order}), *reads, "approve"]
+
+    def get_order(id):
+        raise LookupError(f"no order {id}")
+
+    results = {"get_bill": {"order": ""}, "get_order": get_order}
+    assert run(learn(logs(logged, 20)), results) == ("success", [("approve",)])
