@@ -9,13 +9,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import permutations
 from typing import Any
 
 from bpop.files.storage import PathLike
 from bpop.learning.cases import World, key_of
 from bpop.learning.conventions import Conventions
 from bpop.learning.conventions.paging import Cut
+from bpop.learning.interleaving import interleaved
 from bpop.learning.likeness import is_alike
 from bpop.learning.logged_slots import NO_ANSWER, calls_for, recorded_answer, recorded_slots
 from bpop.learning.verdicts import OUTCOMES as OUTCOMES
@@ -27,7 +27,7 @@ from bpop.plan.evaluate import UNRECORDED, Known, Unbound, Unrecorded
 from bpop.plan.folder import load_plans
 from bpop.plan.model import Plan
 from bpop.plan.reading import NotUnderstood, read_alone, read_request
-from bpop.plan.terms import Apply, Gather, Output, Rule, Slot, Source, steps_read, walk
+from bpop.plan.terms import Output, Rule, Slot, steps_read, walk
 from bpop.plan.values import identity, same
 from bpop.privacy.redact import Redactor
 from bpop.traces.effects import Effects
@@ -184,7 +184,11 @@ class _Replay:
                 raise Unrecorded(f"{lacking}, and the record does not show that it was needed")
             self.omitted = self._calls[at].action
             raise _Different(lacking)
-        self._check_order()
+        loops = {a: own for a, own in self._made.items() if own[1:] and own[0] in self._writes}
+        if pair := interleaved(plan, loops, self._elements):
+            raise _Different(
+                "the agent made {} and {} element by element, and the plan would not".format(*pair)
+            )
         if self._gap:
             raise self._gap
         if not ended:
@@ -193,22 +197,6 @@ class _Replay:
                 steps.check_goal(plan, self._known)
             except Unrecorded:
                 return  # the agent did not look, and the writes are the same whatever it says
-
-    def _check_order(self) -> None:
-        """The plan ends one loop before the next begins, which would spoil a rolling change."""
-        loops = {
-            a: own
-            for a, own in self._made.items()
-            if len(own) > 1 and own[0] in self._writes and a in self._elements
-        }
-        for (one, ones), (other, others) in permutations(loops.items(), 2):
-            apart = other not in self._replayer.bodies.get(one, ())
-            shared = any(element in self._elements[other] for element in self._elements[one])
-            shared |= any(own in _lists(self._plan, other) for own in _lists(self._plan, one))
-            if apart and shared and min(ones) < min(others) < max(ones):
-                raise _Different(
-                    f"the agent made {one} and {other} element by element, and the plan would not"
-                )
 
     def _step(self, action: str) -> bool:
         """Whether it made a call."""
@@ -369,22 +357,6 @@ def _with_whole_bodies(plan: Plan, order: PartialOrder) -> list[str]:
     later = {action for body in plan.bodies for action in body[1:]}
     sequence = PartialOrder.from_edges(edges, plan.actions).linear_extension()
     return [action for action in sequence if action not in later]
-
-
-def _lists(plan: Plan, action: str) -> list[Source]:
-    """The list that a loop walks, and those whose elements hold it or led to it."""
-    loop, found = plan.rule(action).for_each, list[Source]()
-    source = loop and loop.over
-    while source:
-        found.append(source)
-        match source:
-            case Gather(of=inner) | Apply(function="nested", of=(inner, *_)):
-                source = inner
-            case Output(action=earlier, path=()):
-                return found + _lists(plan, earlier)
-            case _:
-                break
-    return found
 
 
 def _unsteady(runs: Sequence[Trace], effects: Effects) -> set[str]:

@@ -11,7 +11,7 @@ from typing import Any
 from bpop.learning.conventions.forms import UNNAMED
 from bpop.learning.requests.contexts import contexts_of
 from bpop.learning.requests.marks import Role
-from bpop.learning.requests.templates import Template, with_shared_holes
+from bpop.learning.requests.templates import MAX_SAMPLED, Template, with_shared_holes
 from bpop.learning.search.score import stems
 from bpop.plan import terms as t
 from bpop.plan.dates import is_moment
@@ -232,11 +232,12 @@ def _by_parameter(templates: Sequence[Template]) -> list[Value]:
 def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
     taken: set[str] = set()
     for value in values:
-        usual = (
-            role for role, n in value.roles.most_common() if 2 * n >= min(len(value.texts), 50)
-        )
+        least = min(len(value.texts), MAX_SAMPLED) / 2  # a field may have had its value by chance
+        usual = (role for role, count in value.roles.most_common() if count >= least)
         field = next((name for tool, name in usual if not tool), "")
         plain = _NAMES.get(value.family, value.kind if value.kind != "words" else value.family)
+        if value.family == "option":
+            plain = "_".join(min(value.distinct).replace("n t ", "nt ").split()[:4])
         timely = value.kind in ("date", "time", "duration")
         verbatim = not timely or all(map(is_moment, value.texts.values()))
         plain = (

@@ -15,6 +15,7 @@ from bpop.plan.functions import COMPARATIVES, has_word, words_in
 from bpop.plan.wordings import FUNCTION_WORDS, QUOTE, split_list, tokens_of
 
 MAX_ALIGNED = 600  # templates, the commonest, which are compared in pairs
+MAX_SAMPLED = 50  # requests of one template, whose roles are counted
 MAX_DIFFERENCE = 5  # words in one place
 SHARED = 0.6  # of their words, that two templates must have in common
 
@@ -89,7 +90,9 @@ class Template:
         return {text: text[own[hole].start : own[hole].end] for text, own in self.requests.items()}
 
     def roles(self, hole: int) -> Counter[Role]:
-        return sum((own[hole].roles for own in list(self.requests.values())[:50]), Counter())
+        return sum(
+            (own[hole].roles for own in list(self.requests.values())[:MAX_SAMPLED]), Counter()
+        )
 
 
 class Requests:
@@ -274,20 +277,19 @@ def with_shared_holes(templates: Sequence[Template]) -> list[Template]:
 
 def _with_option(template: Template, others: Sequence[Template]) -> Template:
     """Words that another template does without are an option, such as "Don't notify them"."""
-    for shorter in (own for own in others if len(own.cases) > 1 < len(template.cases)):
+    keys = template.keys
+    for shorter in (own.keys for own in others if len(own.cases) > 1 < len(template.cases)):
+        start = next(
+            (at for at, key in enumerate(shorter) if keys[at : at + 1] != (key,)), len(shorter)
+        )
+        end = start + len(keys) - len(shorter)
+        plain = template.words.issuperset(keys[start:end])
         if (
-            1
-            < (extra := len(template.keys) - len(shorter.keys))
-            < len(shorter.keys) + MAX_DIFFERENCE
+            1 < end - start < len(shorter) + MAX_DIFFERENCE
+            and plain
+            and keys[end:] == shorter[start:]
         ):
-            pairs = enumerate(zip(template.keys, shorter.keys, strict=False))
-            start = next((at for at, (one, other) in pairs if one != other), len(shorter.keys))
-            end = start + extra
-            plain = QUOTE not in template.keys[start:end] and not any(
-                start <= at < end for at in template.holes
-            )
-            if plain and template.keys[end:] == shorter.keys[start:]:
-                return _with_hole(template, start, end, "option")
+            return _with_hole(template, start, end, "option")
     return template
 
 

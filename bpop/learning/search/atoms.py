@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from bpop.learning.search import grammar
-from bpop.learning.search.columns import Column, Scope, applied, is_seen
+from bpop.learning.search.columns import MAX_CATEGORIES, MAX_WORDS, Column, Scope, applied, is_seen
+from bpop.learning.search.pairs import are_related, may_compare, meeting
 from bpop.learning.search.score import (
     FIELD,
     HINT,
@@ -30,8 +31,6 @@ from bpop.plan.functions import COMPARATIVES, TESTS, has_word
 from bpop.plan.values import decoded, identity, is_code, loose, magnitude, same
 from bpop.privacy.sensitive import is_person, is_status, personal_kind
 
-MAX_CATEGORIES = 8  # a field with more values is no closed set
-MAX_WORDS = 200  # of one column
 MAX_CUTS = 24  # of one column, beside those that part the two outcomes cleanly
 
 _WORD = re.compile(r"(?<![\w@.-])[^\W\d]{2,30}(?!\w|[-.@]\w)")
@@ -86,13 +85,13 @@ class Atoms:
             [*own, *grammar.differences(columns)],
             [c for c in others if not c.opaque and not (c.holes and c.is_steady)],
         )
-        pairs = [*product(own, others), *(() if beside else _meeting(own))]
+        pairs = [*product(own, others), *(() if beside else meeting(own))]
         return atoms + [atom for pair in pairs for atom in self._links(*pair)]
 
     def simple(self, columns: Sequence[Column]) -> list[Atom]:
         """Those that test one field, or one value of the request."""
-        stated = t.Slot | t.Given
-        plain = (c for c in columns if c.steps or (isinstance(c.term, stated) and not c.opaque))
+        stated = {c for c in columns if isinstance(c.term, t.Slot) or t.is_condition(c.term)}
+        plain = (c for c in columns if c.steps or (c in stated and not c.opaque))
         return [atom for c in plain if c.seen and not is_private(c) for atom in self.tests(c)]
 
     def tests(self, column: Column) -> Iterator[Atom]:
@@ -145,10 +144,8 @@ class Atoms:
                 if not (self._mend and a.negated)
             )
         for keys in self._subsets(groups) if closed and not (self._mend or column.holes) else ():
-            inside, outside = (
-                [v for k, v in values.items() if (k in keys) == own] for own in (1, 0)
-            )
-            make = partial(t.Among, of=term, values=tuple(inside), others=tuple(outside))
+            others = tuple(value for key, value in values.items() if key not in keys)
+            make = partial(t.Among, of=term, values=tuple(map(values.get, keys)), others=others)
             yield from test(sum(groups[key] for key in keys), len(values), make)
         parts: dict[Any, int] = defaultdict(int)
         names = len(values) > MAX_CATEGORIES and all(str(own).istitle() for own in values.values())
@@ -160,10 +157,10 @@ class Atoms:
             make = partial(t.Contains, whole=term, part=t.Constant(value=part))
             yield from test(parts[part], math.log2(len(telling)) + OPERATION, make, text=str(part))
 
-    def _subsets(self, groups: dict[Any, int]) -> set[frozenset[Any]]:
+    def _subsets(self, groups: dict[Any, int]) -> list[list[Any]]:
         """The categories in which each outcome was seen, if a test of one cannot say that."""
-        sides = (frozenset(k for k in groups if groups[k] & own) for own in (self._yes, self._no))
-        return {own for own in sides if 1 < len(own) < len(groups) - 1}
+        sides = ([key for key in groups if groups[key] & own] for own in (self._yes, self._no))
+        return [own for own in sides if 1 < len(own) < len(groups) - 1]
 
     def _thresholds(self, column: Column, sizes: dict[Any, int]) -> Iterator[Atom]:
         sizes = {size: rows for size, rows in sizes.items() if size is not None and size == size}
@@ -174,7 +171,7 @@ class Atoms:
         related = (
             c
             for c in self._limits
-            if c.kind == column.kind and column.steps and _are_related(c, column)
+            if c.kind == column.kind and column.steps and are_related(c, column)
         )
         limits: list[Any] = [
             size
@@ -205,14 +202,12 @@ class Atoms:
         for kind in ("number", "moment"):
             own = grammar.cheapest(columns, kind, 2 * grammar.MAX_OPERANDS)
             theirs = grammar.cheapest(others, kind)
-            for one, other in (*combinations(own, 2), *product(own, theirs)):
-                units = {one.unit, other.unit}
-                if units == {"count", "days"} or (units == {"days"} and one.name == other.name):
-                    continue  # they measure different things, or are one age by two clocks
+            pairs = (*combinations(own, 2), *product(own, theirs))
+            for one, other in (pair for pair in pairs if may_compare(*pair)):
                 a, b = one.sizes, other.sizes
                 if kind == "moment" and any(len(c.seen[0] or "") == 10 for c in (one, other)):
                     a, b = np.floor(a), np.floor(b)
-                strangers = one.steps and other.steps and not _are_related(one, other)
+                strangers = one.steps and other.steps and not are_related(one, other)
                 for left, right, x, y in ((one, other, a, b), (other, one, b, a)):
                     make: Any = partial(t.applying, "before", left.term, right.term)
                     if kind == "number":
@@ -350,22 +345,6 @@ class Atoms:
         return [p for p in value if isinstance(p, str)] if isinstance(value, list | dict) else []
 
 
-def _meeting(columns: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
-    """Texts or ids of results, each with a field or a list that has its value in several cases."""
-    named = [c for c in columns if c.is_label or c.kind == "list"]
-    holders: dict[Any, list[Column]] = defaultdict(list)
-    for column in named:
-        for row, value in enumerate(column.values[:MAX_WORDS]):
-            for part in value[:MAX_WORDS] if isinstance(value, list) else [value]:
-                if type(part) in (str, int) and part:
-                    holders[row, part].append(column)
-    met: dict[tuple[Column, Column], set[str]] = defaultdict(set)
-    for (_, part), own in holders.items():
-        for pair in combinations(sorted(own[:MAX_CATEGORIES], key=lambda c: c.kind == "list"), 2):
-            met[pair].add(part)
-    return (pair for pair, values in met.items() if len(values) > 2)
-
-
 def _equality(one: Column, other: Column) -> t.Condition:
     if one.kind == "moment":
         apart = t.applying("days_between", one.term, other.term)
@@ -401,18 +380,6 @@ def is_private(column: Column) -> bool:
 
 def _reads_element(column: Column) -> bool:
     return any(isinstance(node, t.Item | t.Paired) for node in t.walk(column.term))
-
-
-def _are_related(one: Column, other: Column) -> bool:
-    """Whether their names or reads share a word. Any two dates that vary may be compared, and a
-    count or an age with a field that is named for one."""
-    if one.unit != other.unit:
-        counted, plain = (one, other) if one.unit else (other, one)
-        named = stems(plain.name) & stems(f"{counted.name} {counted.unit}")
-        return not plain.unit and bool(named or grammar.LIMIT.search(plain.name))
-    ours, theirs = (stems(f"{column.name} {column.steps[-1]}") for column in (one, other))
-    dated = one.kind == "moment" and not (one.is_steady or other.is_steady)
-    return dated or bool(ours & theirs - {"date"})
 
 
 def _mask(flags: np.ndarray) -> int:

@@ -33,6 +33,8 @@ from bpop.privacy.redact import Redactor
 from bpop.privacy.sensitive import is_identifier
 
 MAX_PATHS = 120  # of one result
+MAX_CATEGORIES = 8  # a field with more values is no closed set
+MAX_WORDS = 200  # of one column
 
 
 class NoValue:

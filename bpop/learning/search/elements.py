@@ -6,9 +6,10 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from bpop.learning.search.atoms import MAX_CATEGORIES, Atoms
+from bpop.learning.search.atoms import Atoms
 from bpop.learning.search.columns import (
     ABSENT,
+    MAX_CATEGORIES,
     UNCLEAR,
     Column,
     Listing,

@@ -103,7 +103,8 @@ class Lists:
             selection = Selection(self.scope, listing, key, taken, self.about)
             outside = target.bits_of([row for row in taken if row not in selection.rows])
             bits = listing.whole.bits + selection.blind_bits + outside
-            if not path and bits < best[1] and len(selection.strays) <= 3 * RISK * len(taken):
+            plain = not path and getattr(listing.whole.term, "function", "") != "nested"
+            if plain and bits < best[1] and len(selection.strays) <= 3 * RISK * len(taken):
                 best = t.Choice(among=selection.keys, many=many), bits
         usual = target.commonest(MAX_BRANCHES)
         recurring = textual and not many and len(usual) <= 5 and min(target.counts.values()) > 1

@@ -7,8 +7,8 @@ has its own commonest text; where the facts only hint at a difference, the text 
 import re
 from collections.abc import Sequence
 
-from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
-from bpop.learning.search.columns import Scope
+from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.columns import MAX_CATEGORIES, Scope
 from bpop.learning.search.rules import best_rule
 from bpop.learning.search.score import MARGIN, chance_bits, members
 from bpop.learning.search.target import Scored, Target

@@ -16,18 +16,19 @@ from bpop.plan import terms as t
 
 def as_logged(fit: Fit, yes: int) -> Iterator[t.Condition]:
     """A category that a guard tests must be one in which the write was made."""
-    tests = [node for node in t.walk(fit.condition) if isinstance(node, t.Among)]
-    columns = {column for atom in fit.atoms for column in atom.columns}
-    for test in tests:
+    columns = [column for atom in fit.atoms for column in atom.columns]
+    for test in (node for node in t.walk(fit.condition) if isinstance(node, t.Among)):
         own = next((column for column in columns if column.term == test.of), None)
         made = [own.values[row] for row in members(yes)] if own else []
-        unmet = tuple(value for value in (*test.values, *test.others) if value not in made)
-        met = tuple(value for value in (*test.values, *test.others) if value in made)
-        implied = _confines(fit.condition, test.of, met)
-        if met and unmet and all(value in met for value in made) and not implied:
-            yield t.Among(
-                of=test.of, values=tuple(sorted(met, key=str)), others=tuple(sorted(unmet, key=str))
-            )
+        known = sorted((*test.values, *test.others), key=str)
+        met, unmet = (tuple(v for v in known if (v in made) is seen) for seen in (True, False))
+        if (
+            met
+            and unmet
+            and all(v in met for v in made)
+            and not _confines(fit.condition, test.of, met)
+        ):
+            yield t.Among(of=test.of, values=met, others=unmet)
 
 
 def _confines(condition: t.Condition, source: t.Source, values: Sequence[object]) -> bool:
@@ -51,13 +52,8 @@ def keep_apart(writes: Sequence[Step], facts: Facts) -> None:
 def _subjects(condition: t.Condition) -> set[str]:
     """What it compares."""
     tests = (node for node in t.walk(condition) if t.is_condition(node))
-    parts = (part for test in tests for _, own in test for part in _each(own))
-    sources = (p for p in parts if isinstance(p, t.Term) and not t.is_condition(p))
-    return {own.model_dump_json() for own in sources if t.steps_read(own)}
-
-
-def _each(value: object) -> Sequence[object]:
-    return value if isinstance(value, tuple) else [value]
+    parts = (part for test in tests for part in t.children(test) if not t.is_condition(part))
+    return {own.model_dump_json() for own in parts if t.steps_read(own)}
 
 
 def _is_early(condition: t.Condition, facts: Facts) -> bool:

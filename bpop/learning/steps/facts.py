@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from bpop.learning.cases import Case, Corpus, key_of
+from bpop.learning.cases import Case, Corpus
 from bpop.learning.requests.holes import Stated
 from bpop.learning.search import grammar
 from bpop.learning.search.columns import (
@@ -39,6 +39,7 @@ from bpop.learning.search.picks import Picked
 from bpop.learning.search.score import FIELD, OPERATION, STATED, UNLIKELY
 from bpop.learning.search.totals import series_of
 from bpop.learning.search.values import siblings
+from bpop.learning.steps.replies import settle
 from bpop.learning.steps.results import (
     alternatives,
     are_collections,
@@ -49,12 +50,13 @@ from bpop.learning.steps.results import (
     prefer_exit_code,
     repeats,
     shape_of,
+    was_walked,
 )
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
-from bpop.plan.evaluate import UNRECORDED, Focus, Known, Unbound, select, values_of
+from bpop.plan.evaluate import Focus, Known
 from bpop.plan.functions import VALUES
-from bpop.plan.values import decoded, elements_of, is_keyed, loose, name_of, parts_of
+from bpop.plan.values import decoded, is_keyed, loose, name_of
 
 
 class Facts:
@@ -101,8 +103,10 @@ class Facts:
             )
             opaque = value.is_personal or value.kind not in ("words", "number", "line")
             hole = Column(slot, values, STATED, words, frozenset([name]), opaque=opaque)
-            if value.family == "option":
-                self.add_columns([self.column(t.Given(of=slot), STATED, " ".join(value.distinct))])
+            if value.family == "option":  # any other value for it, such as "no", hands back
+                said = t.Among(of=slot, values=tuple(sorted({*value.texts.values()})))
+                chosen = t.And(of=(t.Given(of=slot), said))
+                self.add_columns([self.column(chosen, STATED, min(value.distinct))])
                 continue
             readings = list(grammar.readings(hole, value.kind, now, today))
             # That "10:30" could be passed as it stands says nothing of "3:30".
@@ -145,8 +149,7 @@ class Facts:
         """Find the step's result in each case, and offer its parts to later steps."""
         self.steps[step.name] = step
         self.scope.fed[step.name] = self.holes_behind(step.terms)
-        early = step.reads and self._comes_before_writes(step)
-        results = [self._settle(step, row, early) for row in range(len(self.cases))]
+        results = self._results(step)
         due = (own for own in self._measures if self.steps.keys() >= {*t.steps_read(own)})
         self.add_columns(map(self.column, due))
         self._add_filters(step)
@@ -245,28 +248,16 @@ class Facts:
             self.add_columns(siblings(pick, pick.bits))
 
     def _add_nested(self, listing: Listing, lists: t.Source, part: Column) -> None:
-        if (
-            part.kind == "list"
-            and not listing.lookup
-            and any(dict in map(type, v) for v in part.seen)
-        ):
+        records = part.kind == "list" and any(dict in map(type, own) for own in part.seen)
+        if records and not listing.lookup:
             listing.parts += inner_parts(listing, part, self.scope)
         if part.kind == "list" or (part.kind == "record" and all(map(is_keyed, part.seen))):
             path = (None, *map(str, part.term.path), None)
             self._add_listing(self.column(t.Gather(of=lists, path=path), FIELD + 1), nested=True)
-            if part.term.path and self._was_walked(part, listing):
-                pairs = t.applying("nested", lists, *(t.Constant(value=key) for key in path[1:-1]))
-                self._add_listing(self.column(pairs, FIELD + 2), nested=True)
-
-    def _was_walked(self, lists: Column, listing: Listing) -> bool:
-        """Whether calls took values from several of the elements within `lists`, in one case."""
-        taken = Counter(
-            owner
-            for owner, own in zip(listing.owners, lists.values, strict=True)
-            for inner in (is_seen(own) and elements_of(own)) or ()
-            if any(v and loose(v) in self.cases[owner].passed for _, v in parts_of(inner))
-        )
-        return max(taken.values(), default=0) > 1
+            if part.term.path and was_walked(part, listing, self.cases):
+                keys = (t.Constant(value=key) for key in path[1:-1])
+                pairs = self.column(t.applying("nested", lists, *keys), FIELD + 2)
+                self._add_listing(pairs, nested=True)
 
     def _add_loop(self, step: Step, bits: float) -> None:
         """What a loop found out about each element becomes a part of that element."""
@@ -293,57 +284,27 @@ class Facts:
         self.add_columns(pick.part(part) for pick in picks.values() for part in added)
         self._add_picks(named_elements(listing, added, self.scope))
 
-    def _settle(self, step: Step, row: int, early: bool) -> Any:
-        """Put the step's result into what the case knows, and return it."""
-        known: Any = self.known[row]
-        case, own = self.cases[row], step.calls.get(row, [])
-        due = read(step.when, known) if step.when else True
-        if not own and (due is False or (not step.reads and case.solved)):
-            known.skipped.add(step.name)
-            return ABSENT
-        known.results[step.name] = UNRECORDED
-        try:
-            elements = select(step.loop.over, step.loop.where, known) if step.loop else [None]
-            planned = [values_of(step.inputs, known, Focus(element)) for element in elements]
-        except Unbound:
-            elements, planned = [], []
-        positions = [_calls_like(step, params, case, own) for params in planned]
-        if step.loop and step.reads and not step.until:
-            positions = [[at for at in ats if not self._written_to(case, at)] for ats in positions]
-        if not step.loop and own:
-            positions = [[at for at in case.positions[case.keys[own[0]]] if at >= own[0]]]
-        seen = [
-            [(at, case.calls[at].result) for at in ats[-1 if step.until else 0 :]]
-            for ats in positions
-        ]
-        for params, found in zip(planned if early else (), seen, strict=False):
-            call = self.corpus.world.call(key_of(step.tool, params))
-            if call and not (found and found[0][0] < self.first_write(row)):
-                found.insert(0, (-1, call.result))
-        if step.loop and (planned or not own):
-            known.elements[step.name] = elements
-            known.results[step.name] = [found[0][1] if found else UNRECORDED for found in seen]
-            step.seen[row] = [(min((found[0][0] for found in seen if found), default=-1), None)]
-        elif seen and seen[0] and not step.loop:
-            known.results[step.name], step.seen[row] = seen[0][0][1], seen[0]
-        return UNKNOWN if known.results[step.name] is UNRECORDED else known.results[step.name]
-
-    def _written_to(self, case: Case, position: int) -> bool:
-        """Whether a write that the plan has not come to yet had changed what this read is about."""
-        done, about = (
-            {step.tool for step in self.steps.values()},
-            {own for _, own in case.keys[position][1]},
-        )
-        return any(
-            tool not in done
-            and not self.corpus.effects.only_reads(tool)
-            and about <= {own for _, own in key}
-            for tool, key in case.keys[:position]
-        )
-
     def first_write(self, row: int) -> int:
         calls, reads = self.cases[row].calls, self.corpus.effects.only_reads
         return next((at for at, call in enumerate(calls) if not reads(call.action)), len(calls))
+
+    def _results(self, step: Step) -> list[Any]:
+        tools = {call.action for case in self.cases for call in case.calls}
+        tools -= {own.tool for own in self.steps.values()}
+        unplanned = {tool for tool in tools if not self.corpus.effects.only_reads(tool)}
+        world = self.corpus.world if step.reads and self._comes_before_writes(step) else None
+        return [
+            settle(
+                step,
+                row,
+                case,
+                known,
+                world=world,
+                first=self.first_write(row),
+                unplanned=unplanned,
+            )
+            for row, (case, known) in enumerate(zip(self.cases, self.known, strict=True))
+        ]
 
     def _comes_before_writes(self, step: Step) -> bool:
         early = sum(own[0] < self.first_write(row) for row, own in step.calls.items())
@@ -403,21 +364,3 @@ def _is_live(source: t.Source) -> bool:
     """A choice among constants says no more than its conditions do."""
     values = [case.then for case in source.cases] if isinstance(source, t.Switch) else [source]
     return not any(isinstance(value, t.Constant | t.Omit) for value in values)
-
-
-def _calls_like(step: Step, params: dict[str, Any], case: Case, own: list[int]) -> list[int]:
-    """The positions of the case's calls with these arguments, however their free text is worded."""
-    if not step.prose:
-        return case.positions.get(key_of(step.tool, params), [])
-
-    def essence(arguments: Any) -> set[Any]:
-        leaves = (
-            own for own in parts_of(dict(arguments or {}), "whole") if not isinstance(own[1], dict)
-        )
-        return {
-            (path, loose(v))
-            for path, v in leaves
-            if not ".".join(map(str, path)).startswith(tuple(step.prose))
-        }
-
-    return [at for at in own if essence(case.calls[at].params) == essence(params)]

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 from bpop.learning.cases import Look
 from bpop.learning.search.atoms import Atoms
@@ -13,7 +14,7 @@ from bpop.learning.search.score import mask_of
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.step import Step, Tally
 from bpop.plan import terms as t
-from bpop.plan.values import is_code, loose, name_of, parts_of, same
+from bpop.plan.values import Path, is_code, loose, name_of, parts_of, same
 from bpop.traces.effects import sounds_like_writing
 from bpop.traces.model import Call
 
@@ -94,14 +95,7 @@ def until_from(
     polls = [(cases[row], at, at == own[-1]) for row, own in series for at in own]
     last = mask_of(is_last for *_, is_last in polls)
     earlier = ~last & (1 << len(polls)) - 1
-    replies = fields_of([case.calls[at].result for case, at, _ in polls], indexed=True)
-    # A list that always has just one element is only a wrapping.
-    lists = [
-        p for p, own in replies.items() if any(isinstance(v, list) and len(v) != 1 for v in own)
-    ]
-    replies = {
-        p: own for p, own in replies.items() if not any(p[:-1][: len(n)] == n != p for n in lists)
-    }
+    replies = _unwrapped([case.calls[at].result for case, at, _ in polls])
     columns = [Column(t.Reply(path=path), own, name=name_of(path)) for path, own in replies.items()]
     atoms = Atoms(Scope([case for case, *_ in polls], facts.corpus.redact), last, earlier, "")
     fit = best_rule(
@@ -114,6 +108,15 @@ def until_from(
         max(LEAST_SECONDS, round(5 * max(own[-1] - own[0] for own in starts))), MOST_SECONDS
     )
     return t.Until(condition=fit.condition, seconds=seconds), Tally(len({row for row, _ in series}))
+
+
+def _unwrapped(replies: Sequence[Any]) -> dict[Path, list[Any]]:
+    """Their fields, also within a list that always has just one element."""
+    fields = fields_of(replies, indexed=True)
+    lists = {
+        p for p, own in fields.items() if any(isinstance(v, list) and len(v) != 1 for v in own)
+    }
+    return {p: own for p, own in fields.items() if lists.isdisjoint(p[:n] for n in range(len(p)))}
 
 
 def _until_the_last(calls: Sequence[Call], positions: list[int]) -> list[int]:

@@ -6,8 +6,16 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from bpop.learning.search.atoms import MAX_CATEGORIES, Atom, Atoms
-from bpop.learning.search.columns import ABSENT, UNCLEAR, UNKNOWN, Column, Listing, is_seen
+from bpop.learning.search.atoms import Atom, Atoms
+from bpop.learning.search.columns import (
+    ABSENT,
+    MAX_CATEGORIES,
+    UNCLEAR,
+    UNKNOWN,
+    Column,
+    Listing,
+    is_seen,
+)
 from bpop.learning.search.grammar import cheapest
 from bpop.learning.search.rules import (
     joined,

@@ -7,10 +7,12 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+from bpop.learning.cases import Case
 from bpop.learning.search import grammar
 from bpop.learning.search.columns import (
     ABSENT,
     Column,
+    Listing,
     fields_of,
     is_seen,
 )
@@ -18,7 +20,7 @@ from bpop.learning.search.score import MANY, UNLIKELY
 from bpop.learning.steps.step import Step
 from bpop.plan import terms as t
 from bpop.plan.failures import exit_code_of
-from bpop.plan.values import is_keyed, name_of
+from bpop.plan.values import elements_of, is_keyed, loose, name_of, parts_of
 
 LEAST_PAGE = 5  # a list that is cut is cut at a multiple of this
 PAGE_SIZE = re.compile(
@@ -56,9 +58,8 @@ def repeats(part: Column, elements: Sequence[Any]) -> bool:
 
 def are_collections(values: Sequence[Any]) -> bool:
     """Whether they are objects that hold members under ids, or under names that seldom recur."""
-    if not all(isinstance(value, dict) for value in values) or not (
-        filled := [*filter(None, values)]
-    ):
+    filled = [value for value in values if value]
+    if not filled or not all(isinstance(value, dict) for value in values):
         return False
     keys = Counter(key for value in filled for key in value)
     alike = len({shape_of([member]) for value in filled for member in value.values()}) == 1
@@ -72,6 +73,17 @@ def members_of(collection: t.Source, values: Sequence[dict[str, Any]]) -> t.Sour
     if all(isinstance(own, dict) and key in map(str, own.values()) for key, own in pairs):
         return t.Gather(of=collection, path=(None,))
     return t.applying("entries", collection)
+
+
+def was_walked(lists: Column, listing: Listing, cases: Sequence[Case]) -> bool:
+    """Whether calls took values from several of the elements within `lists`, in one case."""
+    taken = Counter(
+        owner
+        for owner, own in zip(listing.owners, lists.values, strict=True)
+        for inner in (is_seen(own) and elements_of(own)) or ()
+        if any(v and loose(v) in cases[owner].passed for _, v in parts_of(inner))
+    )
+    return max(taken.values(), default=0) > 1
 
 
 def cap_of(lengths: Counter[int]) -> int | None:

@@ -73,6 +73,15 @@ def test_a_clause_that_other_requests_do_without_is_an_option(clause, notify):
     assert outcome == ("success", [("ship", "A-9001", notify)])
 
 
+def test_an_option_is_not_switched_on_by_a_value_that_says_no():
+    def logged(n, _):
+        request = f"Ship order A-{n}001." + " Send it by air." * (n % 3 == 0)
+        return {"request": request, "calls": [call("ship", id=f"A-{n}001", air=n % 3 == 0)]}
+
+    plan, given = learn(logs(logged, 21)), {"id": "A-9001", "send_it_by_air": "no"}
+    assert run(plan, slots=given) == ("handed_back", [])
+
+
 def test_two_values_of_one_kind_are_told_apart_by_where_their_ids_go():
     def logged(n, draw):
         one, other = f"ENG-{n}01", f"ENG-{n}02"
