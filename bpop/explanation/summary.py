@@ -31,7 +31,8 @@ def slot_meaning(plan: Plan, name: str) -> str:
         return ""
     if all(hole.among for hole in holes):
         choices = dict.fromkeys(choice for hole in holes for choice in hole.among)
-        return f"one of: {'; '.join(choices)}"
+        optional = ", or nothing if it says none of that" * (len(holes) < len(plan.wordings or ()))
+        return f"one of: {'; '.join(choices)}{optional}"
     hole = next(hole for hole in holes if not hole.among)
     kind = {"words": "name", "line": "text", "quote": "text", "code": "id"}.get(
         hole.kind, hole.kind
