@@ -18,7 +18,7 @@ from bpop.learning.steps.expectations import expect, expect_stated
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness, rename
 from bpop.learning.steps.goal import goal_of
-from bpop.learning.steps.guards import Guards, guard_read
+from bpop.learning.steps.guards import Guards, guard_read, tighten_reads
 from bpop.learning.steps.inputs import bind
 from bpop.learning.steps.roles import Roles
 from bpop.learning.steps.step import Step, Tally
@@ -146,7 +146,7 @@ def _learned(
     for step in Roles(facts).steps():
         step.needless = needless.get(step.name, set())
         bind(step, facts)
-        if step.reads and not step.until:
+        if step.reads:
             guard_read(step, facts)
         facts.add(step)
     steps, wanted = facts.steps, {*options.require, *options.keep}
@@ -164,7 +164,9 @@ def _learned(
             guards.guard(step)
 
     writes = [s for s in logged if not s.reads and s.name not in guards.dropped]
-    keep_apart([step for step in writes if step.name not in goal.covered], facts)
+    unchecked = [step for step in writes if step.name not in goal.covered]
+    keep_apart(unchecked, facts)
+    tighten_reads(unchecked, steps)
     # Where every case wrote something, a run that finds nothing to do has not understood its own.
     solved = {row for row, case in enumerate(cases) if case.solved}
     guarded = all(step.when and not step.loop for step in writes)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from bpop.learning.search.columns import UNKNOWN, Column, is_seen
-from bpop.learning.search.score import literal_bits, slip_bits
+from bpop.learning.search.score import PARTICULAR, literal_bits, members, slip_bits
 from bpop.plan.values import loose
 
 
@@ -32,6 +32,8 @@ class Target:
             + math.log2(len(self.rows) / self.counts[key])
             for row, key in self.keys.items()
         }
+        recurring = (row for row, key in self.keys.items() if self.counts[key] > 2)
+        self._usual = [row for row in recurring if literal_bits(values[row]) < PARTICULAR]
         self._slips = dict(self._bits)
         self.bits = sum(self._bits.values())
 
@@ -49,6 +51,11 @@ class Target:
             bits += unknown if value is UNKNOWN else self._slips[row]
             wrong |= (is_seen(value) and value is not None) << row
             missed += value is not UNKNOWN
+        # Where it was not read, a word that recurs and that it never gives has come from elsewhere.
+        given = {self.keys[row] for row in members(right)}
+        unread = (row for row in self._usual if column.values[row] is UNKNOWN)
+        other = sum(1 << row for row in unread if self.keys[row] not in given)
+        wrong, missed = wrong | other, missed + other.bit_count()
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)
 
     def among(self, lists: Sequence[Any]) -> None:

@@ -213,7 +213,7 @@ class Search:
             yield Found(text, target.bits, prose=[""])
         # An agent keeps to one wording within a run, so a loop's calls would prove too much.
         habit = is_prose(target) and len({scope.cases[row] for row in target.rows}) < size
-        if self.flat or habit or not scored or not scored[0].wrong:
+        if self.flat or habit or not scored or scored[0].right.bit_count() == size:
             return
         if chosen := switch(scope, target, scored, f"{self.about} {target.name}"):
             parts = [with_rivals(scope, target, own) for _, own in chosen.branches]

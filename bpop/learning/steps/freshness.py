@@ -102,6 +102,7 @@ class Freshness:
                 probe,
                 name=name,
                 when=probe.possible,
+                strictly=None,
                 calls={},
                 seen={},
                 share=0.0,

@@ -7,7 +7,7 @@ write, the plan asks; it never guesses.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bpop.learning.cases import Case
@@ -38,7 +38,7 @@ from bpop.learning.steps.exclusions import as_logged
 from bpop.learning.steps.facts import Facts
 from bpop.learning.steps.freshness import Freshness
 from bpop.learning.steps.reasons import reasons_for_read, reasons_for_write
-from bpop.learning.steps.step import Step, Tally
+from bpop.learning.steps.step import Step, Tally, ancestors
 from bpop.plan import terms as t
 from bpop.plan.values import is_code
 
@@ -46,9 +46,11 @@ RARE = 0.2  # of the cases; the default least support of a write that no rule ex
 
 
 def guard_read(step: Step, facts: Facts) -> None:
-    """A read is made wherever it can be, unless an exact rule spares it."""
+    """A read is made wherever it can be, unless an exact rule spares it. `Guards` guards a poll."""
     given = _context(step, facts)
-    step.possible = t.all_of(*given)
+    step.when = step.possible = t.all_of(*given)
+    if step.until:
+        return
     yes, no = _evidence(step, facts, given)
     no &= mask_of(all(call.action != step.tool for call in case.calls) for case in facts.cases)
     if step.loop:  # a walk over no elements spares itself
@@ -61,9 +63,17 @@ def guard_read(step: Step, facts: Facts) -> None:
             and fit.true == yes
             and fit.false == no
         ):
-            given.append(leaning(fit.condition, True))
+            step.when = t.all_of(*given, leaning(fit.condition, True))
+            step.strictly = t.all_of(*given, fit.condition)
             step.tallies["when"] = Tally((yes | no).bit_count())
-    step.when = t.all_of(*given)
+
+
+def tighten_reads(writes: Sequence[Step], steps: Mapping[str, Step]) -> None:
+    """In doubt a read is made, which does no harm unless a write goes by whether it was."""
+    nodes = (node for step in writes for term in step.terms for node in t.walk(term))
+    tested = t.steps_read(*(node for node in nodes if isinstance(node, t.Ran | t.Exists)))
+    for name in {*tested}.union(*(ancestors(own, steps, by_data=True) for own in tested)):
+        steps[name].when = steps[name].strictly or steps[name].when
 
 
 class Guards:
@@ -96,9 +106,14 @@ class Guards:
         gone = (self._facts.steps[name] for name in self.dropped)
         apart = {own.name for own in gone if own.calls.keys().isdisjoint(step.calls)}
         atoms = [atom for atom in atoms if not any(apart & {*c.steps} for c in atom.columns)]
+        # Where no rule says which calls a loop makes, no sum or mean says whether it makes any.
+        if asked := bool(step.loop and isinstance(step.loop.over, t.Slot)):
+            atoms = [
+                a for a in atoms if not any(c.aggregate not in ("", "count") for c in a.columns)
+            ]
         fit = best_rule(atoms, yes, no, temper=temper)
         bar = self._facts.scope.bar
-        if not mend and (not is_exact(fit, bar) or _weighs_several(fit)):
+        if not (mend or asked) and (not is_exact(fit, bar) or _weighs_several(fit)):
             # A number that matters shows best among the cases that plain tests cannot rule out.
             gate = cause_of([atom for atom in atoms if atom.cut is None], yes, no)
             rest = no & ~gate.false if gate and gate.saved > 0 else no

@@ -95,8 +95,8 @@ def _where_shown(step: Step, items: Items, facts: Facts) -> t.Condition | None:
     if unread.bit_count() < 2 or facts.stated.free_form:
         return None
     shown = sum(1 << row for row in items) & ~unread
-    others = [c for c in facts.scope.columns if not {*c.steps} & {*t.steps_read(source)[-1:]}]
-    fit = best_rule(Atoms(facts.scope, shown, unread, "").simple(others), shown, unread, most=2)
+    atoms = Atoms(facts.scope, shown, unread, "").of(facts.scope.columns)
+    fit = best_rule(atoms, shown, unread, most=2)
     return fit.condition if fit and is_exact(fit, facts.scope.bar) else None
 
 

@@ -47,10 +47,10 @@ class Reasons(NamedTuple):
 
 
 def reasons_for_read(step: Step, yes: int, no: int, facts: Facts) -> list[Atom]:
-    """Of results that no write changes, and of the writes that are named like it."""
+    """Of results that no write changes, but for dates, and of the writes that are named like it."""
     nearest = {name for name in list(facts.steps)[-NEAREST:] if facts.steps[name].is_steady}
     named = (name for name, own in facts.steps.items() if _topic(own) & _topic(step))
-    columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps)]
+    columns = [c for c in facts.scope.columns if nearest.issuperset(c.steps) and c.kind != "moment"]
     columns += _ran(step, facts, named)
     return _without_proxies(Atoms(facts.scope, yes, no, step.about).simple(columns), facts)
 

@@ -36,6 +36,7 @@ class Step:
     inputs: t.Inputs = field(default_factory=dict)
     when: t.Condition | None = None
     possible: t.Condition | None = None  # the part of a read's `when` without which it has no call
+    strictly: t.Condition | None = None  # a read's `when`, such that it hands back in doubt
     requires: t.Condition | None = None
     loop: t.Loop | None = None
     until: t.Until | None = None

@@ -177,3 +177,29 @@ def test_a_read_is_not_made_with_an_empty_argument():
 
     results = {"get_bill": {"order": ""}, "get_order": get_order}
     assert run(learn(logs(logged, 20)), results) == ("success", [("approve",)])
+
+
+def test_a_write_that_goes_by_a_skipped_read_hands_back_in_that_reads_gap():
+    def logged(n, draw):
+        age = draw.randint(41, 90) if n % 4 == 0 else draw.randint(1, 27)
+        claim, late = call("get_claim", {"age": age}), n % 3 > 0
+        if age > 28:
+            return [claim, "reject"]
+        return [claim, call("get_train", {"late": late}), "pay" if late else "reject"]
+
+    results = {"get_claim": {"age": 33}, "get_train": {"late": True}}
+    assert run(learn(logs(logged, 48)), results) == ("handed_back", [])
+
+
+def test_an_argument_has_another_value_where_its_source_was_not_read():
+    def logged(n, _):
+        donor = call("get_donor", {"early": n % 3 == 0, "seen": n % 7 > 0})
+        if n % 7 == 0:
+            return [donor]
+        if n % 3 == 0:
+            return [donor, call("defer", reason="interval")]
+        test = ("iron", "sugar")[n % 2]
+        return [donor, call("get_test", {"failed": test}), call("defer", reason=f"low_{test}")]
+
+    results = {"get_donor": {"early": True, "seen": True}, "get_test": {"failed": "iron"}}
+    assert run(learn(logs(logged, 42)), results) == ("success", [("defer", "interval")])
