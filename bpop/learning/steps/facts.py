@@ -89,7 +89,6 @@ class Facts:
         # In a conversation, the reason for a choice is likelier to lie in words that no rule reads.
         self.scope.bar *= 4 if stated.free_form else 1
         self.scope.conversations = stated.free_form
-        self.picked_for: dict[Column, str] = {}  # the step whose argument called for a pick
         self._terms: set[str] = set()
         now = Column(t.Now(), [case.now or UNKNOWN for case in cases], STATED + 1)
         today = applied("day", now, bits=0)
@@ -126,7 +125,7 @@ class Facts:
         named = {node.name for term in terms for node in t.walk(term) if isinstance(node, t.Slot)}
         return named.union(*(self.scope.fed.get(name, ()) for name in t.steps_read(*terms)))
 
-    def adopt(self, found: Found, step: Step) -> None:
+    def adopt(self, found: Found) -> None:
         """Take up the slots and the picks that an argument's source has brought."""
         nodes = (
             {n.name: n for n in t.walk(found.source) if isinstance(n, t.Slot)}
@@ -140,10 +139,7 @@ class Facts:
                 known.slots.update({name: value} if is_seen(value) else {})  # type: ignore[attr-defined]
             self.add_columns([Column(nodes[name], values, FIELD - 1, name.rpartition(".")[2])])
         for pick in (pick for pick in found.picks if len(pick.values) == len(self.cases)):
-            self.add_columns(
-                parts := siblings(pick, min(pick.bits, FIELD + 1))
-            )  # the pick is paid for
-            self.picked_for |= dict.fromkeys(parts, step.name)
+            self.add_columns(siblings(pick, min(pick.bits, FIELD + 1)))  # the pick is paid for
 
     def add(self, step: Step) -> None:
         """Find the step's result in each case, and offer its parts to later steps."""

@@ -174,7 +174,7 @@ def _asked(step: Step, items: Items, search: Search, facts: Facts) -> dict[str, 
 def _adopt(step: Step, found: Mapping[str, Found], items: Items, facts: Facts) -> None:
     """The entry under "" is the loop's."""
     for name, own in found.items():
-        facts.adopt(own, step)
+        facts.adopt(own)
         step.bits += own.bits
         step.left_out += own.left_out
         step.prose += [name + path for path in own.prose]

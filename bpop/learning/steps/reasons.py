@@ -83,7 +83,6 @@ def reasons_for_write(
         freshness.before(step, column, earlier)
         for column in facts.scope.columns
         if readable.issuperset(column.steps)
-        and facts.picked_for.get(column, step.name) in (*earlier, step.name)
     ]
     # What a write that only some cases make gave back says little more than that it was made.
     partial_writes = {name for name in readable if not steps[name].reads and steps[name].share < 1}
