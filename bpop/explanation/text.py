@@ -297,9 +297,8 @@ def _noun(pick: t.Pick) -> str:
     lists = (node for node in t.walk(pick.over) if isinstance(node, t.Output))
     keys = next(([node.action, *node.path] for node in lists), [])
     words = re.findall(r"[A-Za-z]+", next((k for k in reversed(keys) if isinstance(k, str)), ""))
-    noun = (
-        re.sub(r"(?<=ch|sh|ss)es$|(?<!s)s$", "", "_".join(words[len(keys) == 1 :]).lower()) or "one"
-    )
+    plural = "_".join(words[len(keys) == 1 :]).lower()
+    noun = re.sub(r"(?<=ch|sh|ss)es$|(?<!s)s$", "", plural) or "one"
     if isinstance(pick.make, t.Paired):
         return noun.removesuffix("_id") if noun.endswith("_id") else f"{noun}_details"
     return noun

@@ -105,15 +105,14 @@ def is_status(name: str) -> bool:
     return bool(_STATUS.search(words_of(name)))
 
 
-@lru_cache(maxsize=4096)
 def is_full_name(text: str) -> bool:
     """Whether it may be somebody's first and last name."""
     words = text.split(" ")
-    return 1 < len(words) < 5 and all(
-        re.fullmatch(r"[^\W\d_a-z][^\W\d_]*['.-]?\w*", w) for w in words
-    )
+    capitalised = (re.fullmatch(r"[^\W\d_a-z][^\W\d_]*['.-]?\w*", word) for word in words)
+    return 1 < len(words) < 5 and all(capitalised)
 
 
+@lru_cache(maxsize=4096)
 def is_person(name: str) -> bool:
     """Whether a field of this name says who somebody is, or where they live."""
     return bool(_PERSON.search(words_of(name)))

@@ -151,12 +151,12 @@ def _hole(
         if not varied or (kind == "words" and not particular and 2 * len(distinct) < len(texts)):
             closed = kind in ("words", "line") or len(value.distinct) == 1 or name in account.tested
             return t.Hole(kind=kind, among=tuple(distinct)) if closed and not particular else None
-    # Nothing but the wording stands between a card that is "lost" and one that is "found".
-    unchecked = kind == "words" and not (particular or many or name in account.looked_up)
-    if unchecked and len(texts) >= max(MANY, FEW * len(distinct)) and value.family != "secret":
-        return t.Hole(kind=kind, among=tuple(distinct))
     if value.family == "secret":
         return t.Hole(kind="line", words=1)
+    # Nothing but the wording stands between a card that is "lost" and one that is "found".
+    unchecked = kind == "words" and not (particular or many or name in account.looked_up)
+    if unchecked and len(texts) >= max(MANY, FEW * len(distinct)):
+        return t.Hole(kind=kind, among=tuple(distinct))
     texts = (
         [p for text in value.texts.values() for p in value.parts(text)] if kind != "code" else texts
     )

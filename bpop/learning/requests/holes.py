@@ -240,11 +240,6 @@ def _named(values: Sequence[Value]) -> Iterator[tuple[str, Value]]:
             plain = "_".join(min(value.distinct).replace("n t ", "nt ").split()[:4])
         timely = value.kind in ("date", "time", "duration")
         verbatim = not timely or all(map(is_moment, value.texts.values()))
-        plain = (
-            "_".join(min(value.distinct).replace("n t ", "nt ").split()[:4])
-            if plain == "option"
-            else plain
-        )
         stem = value.name or (verbatim and (value.parameter or field)) or plain
         stem = re.sub(r"[^\w.-]+", "_", stem)
         name = next(

@@ -75,8 +75,10 @@ def best_rule(
     temper: Temper = "plain",
 ) -> Fit | None:
     """Only an exact rule comes with rivals."""
+    if not yes or not no:
+        return None
     search = _Search(atoms, yes, no, aim)
-    if not yes or not no or not (found := search.run(most)):
+    if not (found := search.run(most)):
         return None
     best = search.boldest(found, temper) if temper in ("bold", "strict") else found[0]
     rivals = search.rivals(best, found, temper) if aim == "exact" else []

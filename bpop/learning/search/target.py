@@ -52,10 +52,10 @@ class Target:
             wrong |= (is_seen(value) and value is not None) << row
             missed += value is not UNKNOWN
         # Where it was not read, a word that recurs and that it never gives has come from elsewhere.
-        given = {self.keys[row] for row in members(right)}
-        unread = (row for row in self._usual if column.values[row] is UNKNOWN)
-        other = sum(1 << row for row in unread if self.keys[row] not in given)
-        wrong, missed = wrong | other, missed + other.bit_count()
+        if unread := [row for row in self._usual if column.values[row] is UNKNOWN]:
+            given = {self.keys[row] for row in members(right)}
+            other = sum(1 << row for row in unread if self.keys[row] not in given)
+            wrong, missed = wrong | other, missed + other.bit_count()
         return Scored(column, bits + slip_bits(right.bit_count(), missed), right, wrong)
 
     def among(self, lists: Sequence[Any]) -> None:

@@ -10,7 +10,7 @@ from bpop.learning.search.columns import read
 from bpop.learning.search.rules import Fit
 from bpop.learning.search.score import members
 from bpop.learning.steps.facts import Facts
-from bpop.learning.steps.step import Step, ancestors
+from bpop.learning.steps.step import Step, ancestors, asks
 from bpop.plan import terms as t
 
 
@@ -61,5 +61,4 @@ def _is_early(condition: t.Condition, facts: Facts) -> bool:
     names = {
         own for name in t.steps_read(condition) for own in (name, *ancestors(name, facts.steps))
     }
-    asks = any(isinstance(node, t.Slot) and not node.contexts for node in t.walk(condition))
-    return not asks and all(facts.steps[name].reads for name in names)
+    return not asks(condition) and all(facts.steps[name].reads for name in names)

@@ -101,8 +101,11 @@ class Step:
     @property
     def asks(self) -> bool:
         """Whether it needs a value that no request states."""
-        nodes = (node for term in self.terms for node in t.walk(term))
-        return any(isinstance(node, t.Slot) and not node.contexts for node in nodes)
+        return any(map(asks, self.terms))
+
+
+def asks(term: t.Term) -> bool:
+    return any(isinstance(node, t.Slot) and not node.contexts for node in t.walk(term))
 
 
 def ancestors(name: str, steps: Mapping[str, Step], *, by_data: bool = False) -> set[str]:
