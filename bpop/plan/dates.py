@@ -43,7 +43,8 @@ _RELATIVE = re.compile(rf"(?:(?P<which>this|next|last) )?(?:{_WEEKDAY}|(?P<unit>
 _CLOCK = re.compile(r"(\d\d?)(?::([0-5]\d)(?::00)?)? ?(?:([ap])\.?m\.?|o'clock)?")
 _LENGTH = re.compile(
     rf"(?:(?P<half>(?:a )?half(?:[ -]an?)?)|(?P<count>\d+(?:\.\d+)?|an?|{'|'.join(_NUMBERS)}))?"
-    r"[ -]?(?P<unit>sec(?:ond)?|min(?:ute)?|h(?:(?:ou)?r)?|day|week|fortnight|month|year)s?"
+    r"[ -]?(?P<unit>sec(?:ond)?|min(?:ute)?|h(?:ou)?r|(?<![a-z])h"
+    r"|day|week|fortnight|month|year)s?"
 )
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
 

@@ -80,7 +80,7 @@ def keyed_elements(listing: Listing, scope: Scope) -> Iterator[Picked]:
     if listing.lookup or listing.cap:
         return
     labels = [part for part in listing.parts if part.kind in ("text", "flag")]
-    labels = [p for p in labels if not all(is_full_name(str(value)) for value in p.seen)]
+    labels = [p for p in labels if not all(_may_name_somebody(str(value)) for value in p.seen)]
     atoms = sorted(Atoms(scope, 0, 0, "").simple(labels), key=lambda atom: atom.bits)
     # Of an open set, such as names, one value turns up in some lists by chance.
     closed = {part for part in labels if len({*map(loose, part.seen)}) <= MAX_CATEGORIES}
@@ -162,3 +162,8 @@ def entries(scope: Scope, step: str) -> Iterator[Column]:
                 deeper = (constant(own, scope.size) for own in path)
                 own = applied("entry", table, key, *deeper, bits=-1)
                 yield replace(own, name=name_of(path) or table.name)
+
+
+def _may_name_somebody(text: str) -> bool:
+    """By their name, or by a place such as "12 Oak St"."""
+    return is_full_name(text) or (" " in text and text.istitle())

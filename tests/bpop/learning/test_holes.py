@@ -3,6 +3,7 @@
 import pytest
 
 from bpop.explanation.text import text_of
+from bpop.plan.wordings import KINDS
 from tests.bpop.learning.helpers import call, learn, logs, run
 
 
@@ -93,3 +94,7 @@ def test_two_values_of_one_kind_are_told_apart_by_where_their_ids_go():
     results = {"get_issue": lambda key: {"id": f"id-{key}"}}
     outcome = run(learn(logs(logged)), results, request="Keep ENG-9001 and close ENG-9002.")
     assert outcome == ("success", [("link", "id-ENG-9002", "id-ENG-9001")])
+
+
+def test_ah_is_not_an_hour():
+    assert (KINDS["duration"]("4h"), KINDS["duration"]("Ah")) == (True, False)
